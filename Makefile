@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+LINKS := .mypy_links/flexenv
+
+.PHONY: setup run test lint bench
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+run: $(READY)
+	$(BIN)/python train.py
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses 2
+
+# mypy knows nothing of package-dir, so it reads the package through links laid out as installed.
+# It starts outside the root, where it would find flexenv/ without the other four folders.
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(LINKS) && mkdir -p $(LINKS)
+	ln -s $(CURDIR)/flexenv/*.py $(addprefix $(CURDIR)/,baselines agents experiments cli) $(LINKS)
+	cd .mypy_links && ../$(BIN)/mypy --config-file ../pyproject.toml flexenv ../train.py
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py

@@ -1,0 +1,1 @@
+"""What learns: the SB3 adapter, networks, training and saved agents."""

@@ -1,0 +1,42 @@
+"""The `flexcap` command: one file a subcommand. Each imports its work only when it runs."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import flexenv
+from flexenv.errors import ConvergenceError, InputError
+from flexenv.text import printable
+
+COMMANDS = ("instances",)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(flexenv.__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """An inventory benchmark: products that share one capacity, scored against the optimum."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_root)
+    for name in COMMANDS:
+        app.command(name)(getattr(import_module(f"flexenv.cli.{name}"), name))
+    try:
+        app(arguments, prog_name="flexcap")
+    except (InputError, ConvergenceError, OSError) as error:
+        print("error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

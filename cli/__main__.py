@@ -1,0 +1,4 @@
+from flexenv.cli import main
+
+if __name__ == "__main__":
+    main()

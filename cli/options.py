@@ -1,0 +1,36 @@
+"""Arguments and output that several commands share."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+DEFAULT_INSTANCE = "stated/t9r7"
+INSTANCE_HELP = "A catalogue name (see `flexcap instances`), or a TOML or JSON file."
+
+InstanceArgument = Annotated[str, typer.Argument(help=INSTANCE_HELP)]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="One seed gives one result.")]
+Format = Annotated[str, typer.Option(help="table, json, csv, markdown or latex.")]
+Policies = Annotated[
+    str | None, typer.Option(help="Comma-separated: symmetric, priority, search, da, af, tuned, optimal.")
+]
+Agents = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--agent", help="A saved run's folder, a shipped agent's name, or module:name. May be repeated."
+    ),
+]
+Periods = Annotated[
+    int | None, typer.Option(min=1, help="Periods to score, in all. Default: sized from the load.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+
+FORMATS = ("table", "json", "csv", "markdown", "latex")
+
+
+def split_list(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data, indent=2, allow_nan=False))

@@ -1,0 +1,1 @@
+"""Comparisons, leaderboards and back-tests."""

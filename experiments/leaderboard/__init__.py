@@ -1,0 +1,1 @@
+"""Many entrants on many instances."""

@@ -1,0 +1,75 @@
+"""FlexCap: several products share one production capacity. Importing this registers the environments."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from flexenv.errors import ConvergenceError, InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from flexenv.catalogue import instance_names, load_instance
+    from flexenv.evaluation import evaluate
+    from flexenv.generator import generate_instance
+    from flexenv.instance import Instance
+    from flexenv.policy import Policy, as_policy, as_predictor
+    from flexenv.score import Score
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "Instance",
+    "Policy",
+    "Score",
+    "TooLargeError",
+    "as_policy",
+    "as_predictor",
+    "evaluate",
+    "generate_instance",
+    "instance_names",
+    "load_instance",
+]
+
+# In a checkout, baselines/, agents/, experiments/ and cli/ lie beside this folder, not in it.
+if not (Path(__file__).parent / "cli").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+# These load on first use: numba, scipy and pydantic would make every command start slowly.
+_HOMES = {
+    "Instance": "instance",
+    "Policy": "policy",
+    "Score": "score",
+    "as_policy": "policy",
+    "as_predictor": "policy",
+    "evaluate": "evaluation",
+    "generate_instance": "generator",
+    "instance_names": "catalogue",
+    "load_instance": "catalogue",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'flexenv' has no attribute {name!r}")
+        return getattr(import_module(f"flexenv.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+ENVIRONMENTS = {
+    "FlexCap-v0": "stated/t9r7",
+    "FlexCapPrinted-v0": "printed/t9r7",
+}
+
+for _id, _instance in ENVIRONMENTS.items():
+    gymnasium.register(
+        _id,
+        entry_point="flexenv.env:FlexCapEnv",
+        vector_entry_point="flexenv.vector:FlexCapVectorEnv",
+        max_episode_steps=1000,
+        kwargs={"instance": _instance},
+    )

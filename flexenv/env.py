@@ -1,0 +1,86 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.errors import check_choice
+from flexenv.rendering import RENDER_MODES, render
+from flexenv.simulator import REWARD, Simulator
+from flexenv.spaces import Float32s
+
+
+class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
+    """N products share one production capacity; unmet demand is backordered.
+
+    ## Action space
+    `Box(-1, 1, (N,))`. With `order_up_to`, -1 makes nothing, 0 aims at the product's newsvendor level and
+    +1 at a ceiling. With `quantity`, -1 to +1 is none to all of the capacity. Requests that exceed the
+    capacity are scaled down, so every finite action is a feasible plan.
+
+    ## Observation space
+    Each product's net inventory, centred, scaled and squashed into (-10, 10); then the demand state,
+    one-hot, if the instance has several.
+
+    ## Reward
+    Minus the period's holding and backorder cost (`realized`), or minus its expectation given the stock
+    after production (`expected`). `info` holds `cost`, `production`, `demand` and `inventory` in real units.
+
+    ## Start
+    Each product's newsvendor level less its mean demand, in demand state 0. The reset options `inventory`
+    and `demand_state` change that, and `demand` (with `demand_states`) replays a history.
+
+    ## End
+    Never terminates. `gym.make` truncates after 1,000 periods, and a replay truncates when it runs out.
+
+    ## Arguments
+    `instance` (a catalogue name, a path, a dict or an `Instance`), `action_mode`, `reward_mode`, `render_mode`.
+
+    ## Versions
+    v0: as docs/environment.md specifies.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        instance: InstanceLike = DEFAULT_INSTANCE,
+        action_mode: str = "order_up_to",
+        reward_mode: str = "realized",
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        self._simulator = Simulator(instance, None, action_mode, reward_mode)
+        self.instance = self._simulator.instance
+        self.action_mode, self.reward_mode, self.render_mode = action_mode, reward_mode, render_mode
+        self.observation_space = self._simulator.codec.observation_space()
+        self.action_space = self._simulator.codec.action_space()
+        self._products = self.instance.num_products
+        self._production = np.zeros(self._products)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Float32s, dict[str, Any]]:
+        super().reset(seed=seed)
+        observation = self._simulator.reset([seed], options)
+        self._production = np.zeros(self._products)
+        return observation, {"inventory": self._simulator.inventory[:, 0].copy()}
+
+    def step(self, action: Float32s) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
+        observation, record, cost = self._simulator.step(action)
+        n = self._products
+        self._production = production = record[:n]
+        info = {
+            "cost": cost,
+            "production": production,
+            "demand": record[n : 2 * n],
+            "inventory": record[2 * n : 3 * n],
+        }
+        return observation, record.item(REWARD), False, self._simulator.replay_ended, info
+
+    def render(self) -> str | NDArray[np.uint8] | None:  # type: ignore[override]
+        return render(self.render_mode, self._simulator, 0, self._production)

@@ -1,0 +1,135 @@
+"""The native vector environment: one compiled step for all sub-environments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.compiled import Floats
+from flexenv.env import FlexCapEnv
+from flexenv.errors import InputError, check_choice, check_count
+from flexenv.rendering import RENDER_MODES, render
+from flexenv.simulator import COST, REWARD, Simulator
+from flexenv.spaces import Float32s
+from flexenv.streams import MAX_SEED, check_seed
+
+Flags = NDArray[np.bool_]
+
+
+class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
+    """Many `FlexCapEnv`s. Sub-environment i, seeded s, equals the single env seeded s + i.
+
+    Takes the single env's arguments, and `num_envs`, `max_episode_steps` (None or -1 for no limit) and
+    `autoreset_mode` (a Gymnasium `AutoresetMode` or its value; next-step by default).
+    """
+
+    metadata: dict[str, Any] = {**FlexCapEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        instance: InstanceLike = DEFAULT_INSTANCE,
+        action_mode: str = "order_up_to",
+        reward_mode: str = "realized",
+        render_mode: str | None = None,
+        max_episode_steps: int | None = 1000,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        unlimited = max_episode_steps in (None, -1)
+        self._limit = (
+            MAX_SEED // 2 if unlimited else check_count("max_episode_steps", max_episode_steps, 1, 10**15)
+        )
+        self._simulator = Simulator(instance, num_envs, action_mode, reward_mode)
+        self._autoreset = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
+        self.num_envs, self.instance = num_envs, self._simulator.instance
+        self.action_mode, self.reward_mode, self.render_mode = action_mode, reward_mode, render_mode
+        self.single_observation_space = self._simulator.codec.observation_space()
+        self.single_action_space = self._simulator.codec.action_space()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._products = self.instance.num_products
+        self._production = np.zeros((num_envs, self._products))
+        self._everyone = np.ones(num_envs, bool)
+        # One counter and each env's deadline on it: a step compares two ints, not two arrays.
+        self._time, self._first_deadline = 0, self._limit
+        self._deadlines = np.full(num_envs, self._limit)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Float32s, dict[str, Any]]:
+        seeds: Sequence[int | None] = ()
+        if isinstance(seed, Sequence):
+            if len(seed) != self.num_envs:
+                raise InputError(f"seed: give one number, or {self.num_envs} of them, not {len(seed)}")
+            seeds = [None if each is None else check_seed(each) for each in seed]
+        elif seed is not None:
+            seed = check_seed(seed)
+            super().reset(seed=seed)
+            seeds = range(seed, seed + self.num_envs)
+        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise InputError(f"reset_mask: give {self.num_envs} booleans")
+        if not mask.all() and self._autoreset is AutoresetMode.NEXT_STEP:
+            raise InputError("reset_mask: partial resets need autoreset_mode 'Disabled' or 'SameStep'")
+        return self._restart(mask, seeds, options)
+
+    def _restart(
+        self, mask: Flags, seeds: Sequence[int | None] = (), options: dict[str, Any] | None = None
+    ) -> tuple[Float32s, dict[str, Any]]:
+        observations = self._simulator.reset(seeds, options, mask)
+        self._deadlines[mask] = self._time + self._limit
+        self._first_deadline = int(self._deadlines.min())
+        self._production = np.where(mask[:, None], 0.0, self._production)
+        return observations, {"inventory": self._simulator.inventory.T.copy(), "_inventory": mask.copy()}
+
+    def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
+        envs, n = self.num_envs, self._products
+        if self._time >= self._first_deadline and self._autoreset is AutoresetMode.NEXT_STEP:
+            observations, info = self._restart(self._everyone)
+            return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
+        observations, record, _ = self._simulator.step(actions)
+        self._time += 1
+        columns, mask = record.T, self._everyone.copy()
+        self._production = columns[:, :n]
+        info = {
+            "cost": record[COST],
+            "production": self._production,
+            "demand": columns[:, n : 2 * n],
+            "inventory": columns[:, 2 * n : 3 * n],
+            **dict.fromkeys(("_cost", "_production", "_demand", "_inventory"), mask),
+        }
+        if self._time < self._first_deadline:
+            return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
+        truncated = self._deadlines <= self._time
+        if self._autoreset is AutoresetMode.SAME_STEP:
+            final = np.full(envs, None, dtype=object)
+            for env in np.flatnonzero(truncated):
+                final[env] = observations[env]
+            # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
+            final_info = {key: truncated.copy() if key[0] == "_" else value for key, value in info.items()}
+            observations, fresh = self._restart(truncated)
+            info = {key: ~truncated if key[0] == "_" else value for key, value in info.items()}
+            info |= {
+                "inventory": fresh["inventory"],
+                "_inventory": mask,
+                "final_obs": final,
+                "final_info": final_info,
+            }
+            info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
+        return observations, record[REWARD], np.zeros(envs, bool), truncated, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        return tuple(
+            render(self.render_mode, self._simulator, env, made) for env, made in enumerate(self._production)
+        )

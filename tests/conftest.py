@@ -1,0 +1,23 @@
+import os
+
+import pytest
+
+from flexenv.cli import main
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep the user's solved optima out of the tests, and the tests' out of the user's cache."""
+    os.environ["FLEXCAP_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def flexcap(capsys):
+    """Run the command line in this process, and return its exit code, stdout and stderr."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
