@@ -1,0 +1,36 @@
+"""What theory offers: the paper's policies, a tuned one, the lower bound and the optimum."""
+
+from collections.abc import Callable
+
+from flexenv.baselines.allocation import BaseStockPolicy
+from flexenv.baselines.balancing import da, priority, search, symmetric, weighted_balancing
+from flexenv.baselines.bound import Bound, af, lower_bound
+from flexenv.baselines.tuning import tuned
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.errors import check_choice
+
+__all__ = [
+    "NAMES",
+    "BaseStockPolicy",
+    "Bound",
+    "af",
+    "da",
+    "fit_policy",
+    "lower_bound",
+    "priority",
+    "search",
+    "symmetric",
+    "tuned",
+    "weighted_balancing",
+]
+
+_FITTERS: dict[str, Callable[..., BaseStockPolicy]] = {
+    fitter.__name__: fitter for fitter in (symmetric, priority, search, da, af, tuned)
+}
+NAMES = (*_FITTERS, "optimal")
+
+
+def fit_policy(name: str, instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
+    """Any of `NAMES`, with its default settings."""
+    check_choice("policy", name, NAMES)
+    return _FITTERS[name](instance, seed=seed)
