@@ -1,1 +1,24 @@
-"""What learns: the SB3 adapter, networks, training and saved agents."""
+"""What learns: training, saved agents, and the adapter for stable-baselines3. See docs/agents.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flexenv.agents.agent import Agent
+    from flexenv.agents.loading import load_agent
+    from flexenv.agents.training import train
+    from flexenv.agents.vec_env import FlexCapVecEnv
+
+__all__ = ["ALGORITHMS", "Agent", "FlexCapVecEnv", "load_agent", "train"]
+
+ALGORITHMS = ("ppo", "sac", "td3", "a2c", "pathwise")
+
+# These load on first use, because they load torch.
+_HOMES = {"Agent": "agent", "FlexCapVecEnv": "vec_env", "load_agent": "loading", "train": "training"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'flexenv.agents' has no attribute {name!r}")
+        return getattr(import_module(f"flexenv.agents.{_HOMES[name]}"), name)

@@ -1,0 +1,165 @@
+"""Every setting of a training run, and the defaults that follow from the instance. docs/agents.md lists them."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, Strict, ValidationError, model_validator
+
+from flexenv.errors import TooLargeError, check_choice
+from flexenv.model import Model
+from flexenv.schema import NonNegative, Number, Positive, Record, explain
+
+MAX_ACTIVATIONS = 2**27  # numbers in one layer's output, over a whole update
+MAX_STORED = 2**28  # periods x products kept in a buffer
+Count = Annotated[int, Strict(), Field(ge=1, le=10**12)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+
+
+class Settings(Record):
+    steps: Count  # simulated periods, over all envs
+    envs: Count
+    learning_rate: Positive
+    network: Literal["shared", "mlp"] = "shared"
+    width: Annotated[Count, Field(le=1024)] = 32
+    rationing: bool = True
+    checkpoints: Annotated[Count, Field(le=10_000)] = 10
+
+    def learning_rate_at(self, steps: int) -> float:
+        """It falls to nearly zero, which averages out the noise of the last updates."""
+        return self.learning_rate * max(1 - steps / self.steps, 0.01)
+
+    def sizes(self) -> tuple[int, int]:
+        """The periods in one gradient, and in memory."""
+        raise NotImplementedError
+
+
+class PathwiseSettings(Settings):
+    rationing: Literal[True] = True
+    window: Annotated[Count, Field(le=10_000)] = 8
+    price_final_stock: bool = True
+
+    def sizes(self) -> tuple[int, int]:
+        return self.envs * self.window, self.envs * self.window
+
+
+class SB3Settings(Settings):
+    """Fields of the subclasses that SB3 also has go by its names, and straight to it."""
+
+    gamma: Share
+    episode_steps: Count
+    reward_mode: Literal["expected", "realized"] = "expected"
+    reward_centre: Number
+    reward_scale: Positive
+    noise: Annotated[Positive, Field(le=10)] = 0.1
+
+
+class A2CSettings(SB3Settings):
+    shared_demand: Count = 4
+    n_steps: Count = 8
+    gae_lambda: Share = 0.8
+    ent_coef: NonNegative = 0.0
+    vf_coef: NonNegative = 0.5
+    max_grad_norm: Positive = 0.5
+
+    @model_validator(mode="after")
+    def _check_groups(self) -> Self:
+        if self.envs % self.shared_demand:
+            raise ValueError(f"envs: give a multiple of shared_demand, which is {self.shared_demand}")
+        if self.envs * self.n_steps < 2:
+            raise ValueError("n_steps: with one env give at least 2")
+        return self
+
+    def sizes(self) -> tuple[int, int]:
+        return self.envs * self.n_steps, self.envs * self.n_steps
+
+
+class PPOSettings(A2CSettings):
+    n_steps: Count = 32
+    batch_size: Annotated[Count, Field(ge=2)]
+    n_epochs: Count = 2
+    clip_range: Positive = 0.2
+
+    def sizes(self) -> tuple[int, int]:
+        return min(self.batch_size, self.envs * self.n_steps), self.envs * self.n_steps
+
+
+class OffPolicySettings(SB3Settings):
+    critic_width: Annotated[Count, Field(le=1024)] = 64
+    buffer_size: Count
+    batch_size: Count = 256
+    gradient_steps: Count = 1
+    tau: Share = 0.02
+
+    def sizes(self) -> tuple[int, int]:
+        return self.batch_size, self.buffer_size
+
+
+class SACSettings(OffPolicySettings):
+    ent_coef: NonNegative = 0.002
+
+
+class TD3Settings(OffPolicySettings):
+    policy_delay: Count = 2
+    target_policy_noise: NonNegative = 0.02
+
+
+SCHEMAS: dict[str, type[Settings]] = {
+    "ppo": PPOSettings,
+    "sac": SACSettings,
+    "td3": TD3Settings,
+    "a2c": A2CSettings,
+    "pathwise": PathwiseSettings,
+}
+
+
+def _defaults(algo: str, model: Model) -> dict[str, Any]:
+    # A period's work grows with the products, and so does what a shared network learns from it.
+    envs = max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
+    if algo == "pathwise":
+        return {"steps": 3000 * 8 * envs, "envs": envs, "learning_rate": 0.01}
+    memory = 1 + model.relaxation + model.cycle
+    swing = model.holding.mean() * (math.hypot(*model.scale) + model.shortfall_scale)
+    common = {
+        "gamma": round(1 - 1 / (10 * memory), 6),
+        "episode_steps": max(1000, round(50 * memory)),
+        "reward_centre": _rounded(model.holding @ (model.scale * 2) + swing),
+        "reward_scale": _rounded(swing * memory),
+    }
+    if algo == "ppo":
+        return {
+            **common,
+            "steps": 200 * 32 * envs,
+            "envs": envs,
+            "learning_rate": 0.003,
+            "batch_size": 4 * envs,
+        }
+    if algo == "a2c":
+        return {**common, "steps": 1000 * 8 * envs, "envs": envs, "learning_rate": 0.003}
+    buffer_size = min(200_000, MAX_STORED // 8 // model.products)
+    return {**common, "steps": 200_000, "envs": 32, "learning_rate": 0.002, "buffer_size": buffer_size}
+
+
+def _rounded(value: float) -> float:
+    """To three digits, so that the last bits of a sum on another machine change no setting."""
+    return float(f"{value:.3g}")
+
+
+def settings_for(algo: str, model: Model, changes: Mapping[str, Any]) -> Settings:
+    check_choice("algo", algo, SCHEMAS)
+    try:
+        settings = SCHEMAS[algo].model_validate({**_defaults(algo, model), **changes})
+    except ValidationError as error:
+        raise explain(error) from None
+    in_gradient, stored = settings.sizes()
+    if max(in_gradient, settings.envs) * model.products * settings.width > MAX_ACTIVATIONS:
+        raise TooLargeError(
+            f"settings: periods in one update x products x width may be at most {MAX_ACTIVATIONS:,}; "
+            "lower envs, width, or the batch's length"
+        )
+    if stored * (model.products + model.states) > MAX_STORED:
+        raise TooLargeError(
+            f"settings: {stored:,} stored periods are too many for this instance; lower envs, n_steps or "
+            f"buffer_size to store at most {MAX_STORED // (model.products + model.states):,}"
+        )
+    return settings

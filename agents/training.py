@@ -1,0 +1,189 @@
+"""The training loop: learn for an interval, score on the validation stream, keep the best, save."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from flexenv.agents.agent import Agent, Row, one_thread
+from flexenv.agents.description import Description
+from flexenv.agents.learner import Learner, restore, state_of, under_prefix, with_prefix
+from flexenv.agents.pathwise import Pathwise
+from flexenv.agents.run_folder import RunFolder, check_free, run_files
+from flexenv.agents.settings import PathwiseSettings, SB3Settings, settings_for
+from flexenv.agents.tensor_files import Tensors, snapshot
+from flexenv.baselines import lower_bound
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.errors import ConvergenceError, InputError
+from flexenv.evaluation import default_periods, score_policy
+from flexenv.model import model_of
+from flexenv.progress import progress
+from flexenv.rollout import warm_up_periods
+from flexenv.streams import Purpose, check_seed, stream_keys
+
+COST = "validation/cost"
+DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
+
+
+class DivergenceWarning(UserWarning):
+    """Training went wrong, and the agent returned is from before that."""
+
+
+def check_device(name: str) -> torch.device:
+    try:
+        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError, TypeError):
+        raise InputError(f"device: torch cannot use {name!r} here; give cpu, or auto") from None
+    return device
+
+
+def _new_learner(description: Description, intervals_done: int, device: torch.device) -> Learner:
+    model, settings = model_of(description.instance), description.settings
+    # A resumed run must not meet its first demand again. SB3 takes seeds of 32 bits.
+    seed = int(stream_keys(description.seed, Purpose.TRAINING, intervals_done + 1)[-1]) % 2**32
+    if isinstance(settings, PathwiseSettings):
+        return Pathwise(model, settings, seed, device)
+    from flexenv.agents.sb3 import SB3Learner
+
+    assert isinstance(settings, SB3Settings)
+    return SB3Learner(description.algo, model, settings, seed, device)
+
+
+def _is_finite(learner: Learner) -> bool:
+    return all(bool(parameter.isfinite().all()) for parameter in learner.weights.parameters())
+
+
+def _learn(learner: Learner, until: int, report: Callable[[int], object]) -> bool:
+    """Return whether the numbers stayed finite."""
+    try:
+        learner.learn(until, report)
+    except ValueError as error:  # torch's distributions and the env both refuse NaN
+        if _is_finite(learner) and "nan" not in str(error).lower():
+            raise
+        return False
+    return _is_finite(learner)
+
+
+class _Run:
+    def __init__(
+        self, description: Description, device: torch.device, tensors: Tensors, history: list[Row]
+    ) -> None:
+        self.description, self.history = description, history
+        self.learner = _new_learner(description, len(history), device)
+        self.best_weights = under_prefix("best", tensors)
+        self._bound = lower_bound(description.instance).cost
+        self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
+        if history:
+            restore(self.learner, tensors)
+            self.learner.steps = int(history[-1]["steps"])
+
+    @property
+    def best(self) -> Agent:
+        return Agent(self.description, self.best_weights, history=self.history)
+
+    @property
+    def best_row(self) -> Row:
+        return min(self.history, key=lambda row: row[COST])
+
+    @property
+    def status(self) -> str:
+        row = self.history[-1]
+        gap = f", {row['validation/gap']:.2%} over the bound" if "validation/gap" in row else ""
+        return f"cost {row[COST]:.5g}{gap}" if math.isfinite(row[COST]) else "unstable"
+
+    def validate(self) -> None:
+        model, weights = model_of(self.description.instance), snapshot(self.learner.network.state_dict())
+        agent, periods = Agent(self.description, weights), default_periods(model) // 4
+        score = score_policy(agent, model, self.description.seed, Purpose.SELECTION, periods)
+        row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
+        row |= {COST: score.cost, "validation/half_width": score.half_width}
+        if self._bound > 1e-9:
+            row["validation/gap"] = score.cost / self._bound - 1
+        self.history.append(row | self.learner.diagnostics)
+        if self.best_row is self.history[-1]:
+            self.best_weights = weights
+
+    def save(self, folder: RunFolder) -> None:
+        folder.write(state_of(self.learner) | with_prefix("best", self.best_weights), self.history, self.best)
+
+    def check_outcome(self, stayed_finite: bool) -> None:
+        best, last = self.best_row, self.history[-1]
+        if stayed_finite and math.isfinite(last[COST]) and last[COST] <= DIVERGED * best[COST] + 1e-9:
+            return
+        ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
+        problem = f"training diverged: it {ending}; try a lower learning_rate"
+        if best is self.history[0]:
+            raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
+        kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
+        warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)
+
+
+def _complete(run: _Run, folder: RunFolder | None) -> Agent:
+    learner, settings = run.learner, run.description.settings
+    interval, stayed_finite = -(-settings.steps // settings.checkpoints), True
+    with progress(f"training {run.description.algo}", settings.steps, "steps", delay=0.5) as bar:
+        if not run.history:
+            run.validate()
+        while stayed_finite:
+            if folder:
+                run.save(folder)
+            bar.set_postfix_str(run.status, refresh=False)
+            if learner.steps >= settings.steps:
+                break
+            until = min((learner.steps // interval + 1) * interval, settings.steps)
+            stayed_finite = _learn(
+                learner, until, lambda steps: bar.update(min(steps, settings.steps) - bar.n)
+            )
+            if stayed_finite:
+                run.validate()
+    run.check_outcome(stayed_finite)
+    return run.best
+
+
+def describe(instance: InstanceLike, algo: str, seed: int, settings: Mapping[str, Any]) -> Description:
+    """Check what was asked for, and fill in the defaults."""
+    problem = load_instance(instance)
+    warm_up_periods(model_of(problem))
+    return Description(algo, check_seed(seed), settings_for(algo, model_of(problem), settings), problem)
+
+
+def train(
+    instance: InstanceLike = DEFAULT_INSTANCE,
+    *,
+    algo: str = "ppo",
+    steps: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    device: str = "cpu",
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Agent:
+    """Train from scratch, and return the checkpoint that did best on the validation stream.
+
+    `steps` counts simulated periods over all envs. `settings` replaces any defaults (see docs/agents.md).
+    With `out`, the agent, a checkpoint and logs are written there after every interval; `resume` carries
+    on from them, given the same arguments.
+    """
+    description = describe(
+        instance, algo, seed, {**(settings or {}), **({} if steps is None else {"steps": steps})}
+    )
+    chosen_device, folder = check_device(device), None
+    checkpoint: tuple[Tensors, list[Row]] = {}, []
+    if resume and (out is None or overwrite):
+        raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
+    if out is not None:
+        check_free(Path(out), may_exist=resume or overwrite)
+        folder = RunFolder(Path(out), description)
+        if resume and run_files(Path(out)):
+            checkpoint = folder.read_checkpoint()
+        else:
+            folder.start()
+    with one_thread():
+        return _complete(_Run(description, chosen_device, *checkpoint), folder)

@@ -1,0 +1,91 @@
+"""The native vector environment in stable-baselines3's own interface, which is not Gymnasium's."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.errors import InputError, check_count
+from flexenv.simulator import REWARD, Simulator
+from flexenv.spaces import Float32s
+from flexenv.streams import MAX_SEED, Purpose, check_seed, stream_keys
+
+
+class FlexCapVecEnv(VecEnv):
+    """`num_envs` systems stepped in one compiled call, on the training stream of random numbers.
+
+    Episodes never terminate. They are truncated together, with what SB3 needs to bootstrap. Other steps'
+    infos are empty, since a dict for each env would cost more than the step; `record` holds the last
+    step's figures. Each run of `shared_demand` neighbouring envs meets the same demand.
+    """
+
+    def __init__(
+        self,
+        instance: InstanceLike = DEFAULT_INSTANCE,
+        num_envs: int = 256,
+        *,
+        action_mode: str = "order_up_to",
+        reward_mode: str = "realized",
+        max_episode_steps: int = 1000,
+        shared_demand: int = 1,
+    ) -> None:
+        self.simulator = Simulator(instance, num_envs, action_mode, reward_mode)
+        self.max_episode_steps = check_count("max_episode_steps", max_episode_steps, 1, MAX_SEED)
+        self.shared_demand = check_count("shared_demand", shared_demand, 1, num_envs)
+        self.render_mode = None
+        codec = self.simulator.codec
+        super().__init__(num_envs, codec.observation_space(), codec.action_space())
+        self._empty_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
+        self._elapsed = 0
+        self.seed()
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        seed = int(np.random.default_rng().integers(MAX_SEED)) if seed is None else check_seed(seed)
+        # Hashed, so that runs with neighbouring seeds share no demand.
+        keys = stream_keys(seed, Purpose.TRAINING, self.num_envs)
+        self._seeds = keys[np.arange(self.num_envs) // self.shared_demand].tolist()
+        return self._seeds
+
+    def reset(self) -> Float32s:
+        options = self._options[0]
+        if any(other.keys() != options.keys() for other in self._options):
+            raise InputError("options: give every env the same keys")
+        stacked = {key: [each[key] for each in self._options] for key in options}
+        observations = self.simulator.reset(self._seeds, stacked, purpose=Purpose.TRAINING)
+        self._reset_seeds()
+        self._reset_options()
+        self._elapsed = 0
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, self.record, _ = self.simulator.step(self._actions)
+        rewards = self.record[REWARD].astype(np.float32)
+        self._elapsed += 1
+        if self._elapsed < self.max_episode_steps:
+            return observations, rewards, np.zeros(self.num_envs, bool), self._empty_infos.copy()
+        infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in observations]
+        return self.reset(), rewards, np.ones(self.num_envs, bool), infos
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise NotImplementedError("the envs are one batch, with no attributes of their own")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        raise NotImplementedError("the envs are one batch, with no methods of their own")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

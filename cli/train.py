@@ -1,0 +1,189 @@
+"""`flexcap train`."""
+
+import json
+import re
+import shlex
+import statistics
+import sys
+import warnings
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flexenv.cli.options import (
+    DEFAULT_INSTANCE,
+    FORMATS,
+    INSTANCE_HELP,
+    Format,
+    Overwrite,
+    Periods,
+    Policies,
+    print_json,
+    split_list,
+)
+from flexenv.errors import InputError, check_choice
+from flexenv.files import read_mapping, write_atomic
+from flexenv.text import printable
+
+if TYPE_CHECKING:
+    from flexenv.agents import Agent
+    from flexenv.experiments.comparison import Comparison
+
+RUNS = Path("runs")
+MAX_SEEDS = 100
+
+
+def _say(message: object, *_: object) -> None:
+    print(printable(str(message)), file=sys.stderr)
+
+
+def _parse_seeds(text: str) -> list[int]:
+    parts = split_list(text)
+    if not 1 <= len(parts) <= MAX_SEEDS or not all(re.fullmatch(r"[0-9]{1,10}", part) for part in parts):
+        raise InputError(
+            f"seed: give a whole number from 0, or up to {MAX_SEEDS} as in 0,1,2, not {text!r:.60}"
+        )
+    return list(dict.fromkeys(map(int, parts)))
+
+
+def _parse_settings(file: Path | None, assignments: list[str]) -> dict[str, Any]:
+    settings = read_mapping(file) if file else {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"set: write NAME=VALUE, as in learning_rate=0.001, not {assignment!r:.60}")
+        try:
+            settings[name] = json.loads(text)
+        except ValueError:
+            settings[name] = text
+    return settings
+
+
+def _fresh_folder(stem: str) -> Path:
+    RUNS.mkdir(exist_ok=True)
+    for number in count(1):
+        folder = RUNS / f"{re.sub(r'[^A-Za-z0-9]+', '-', stem)[:60]}-{number}"
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+def _run_to_resume(out: Path | None) -> tuple[Path, Path]:
+    """The command's folder, by default the newest under runs/, and the folder of one of its seeds."""
+    start = out or RUNS
+    patterns = ("agent.json", "seed-*/agent.json") if out else ("*/agent.json", "*/seed-*/agent.json")
+    found = [path for pattern in patterns for path in start.glob(pattern)]
+    if not found:
+        raise InputError(
+            f"resume: there is no run in {start}; give its folder with --out, or leave out --resume"
+        )
+    run = max(found, key=lambda path: path.stat().st_mtime).parent
+    return out or RUNS / run.relative_to(RUNS).parts[0], run
+
+
+def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format: str) -> None:
+    from flexenv.agents.curve import learning_curve
+    from flexenv.agents.run_folder import CURVE_FILE, RESULTS_FILE
+    from flexenv.figures import save_figure
+
+    write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
+    references = {name: score.cost for name, score in result.scores.items() if name not in agents}
+    references |= {"optimum": result.optimum.cost} if result.optimum else {}
+    references["lower bound"] = result.bound.cost
+    histories = {name: agent.history for name, agent in agents.items()}
+    save_figure(learning_curve(result.instance.name, histories, references), out / CURVE_FILE, overwrite=True)
+    if format == "json":
+        print_json(result.to_dict())
+    else:
+        print(result.table().render(format), end="", flush=True)
+    if len(costs := [result.scores[name].cost for name in agents]) > 1:
+        _say(
+            f"Mean of {len(costs)} seeds: {statistics.fmean(costs):.5g} ({min(costs):.5g} to {max(costs):.5g})"
+        )
+    _say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")
+
+
+def train(
+    instance: Annotated[
+        str | None, typer.Option(help=f"{INSTANCE_HELP} Default: {DEFAULT_INSTANCE}.")
+    ] = None,
+    algo: Annotated[str | None, typer.Option(help="ppo (default), sac, td3, a2c or pathwise.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Simulated periods, in all. Default: sized from the instance.")
+    ] = None,
+    seed: Annotated[
+        str | None, typer.Option("--seed", "--seeds", help="One seed (default 0), or several as in 0,1,2.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The run's folder. Default: a new one under runs/.")
+    ] = None,
+    settings: Annotated[Path | None, typer.Option(help="A TOML or JSON file of settings.")] = None,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", help="NAME=VALUE: one setting. May be repeated.")
+    ] = None,
+    device: Annotated[str, typer.Option(help="cpu, auto, or another of torch's devices.")] = "cpu",
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Carry on the run in --out, or else the newest under runs/.")
+    ] = False,
+    overwrite: Overwrite = False,
+    policies: Policies = None,
+    periods: Periods = None,
+    format: Format = "table",
+) -> None:
+    """Train an agent, save it, and score it beside the baselines."""
+    check_choice("format", format, FORMATS)
+    seeds = None if seed is None else _parse_seeds(seed)
+    changes = _parse_settings(settings, assignments or []) | ({} if steps is None else {"steps": steps})
+
+    from flexenv import baselines
+    from flexenv.agents import run_folder, training
+    from flexenv.agents.description import Description
+    from flexenv.experiments import comparison
+
+    names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    for name in names:
+        check_choice("policies", name, baselines.NAMES)
+    problem: Any = instance or DEFAULT_INSTANCE
+    if resume:
+        out, run = _run_to_resume(out)
+        saved = Description.read(run)
+        if (run != out) != (len(seeds or []) > 1):
+            raise InputError(f"resume: give --seed as it was when {out} was started")
+        problem, algo, seeds = instance or saved.instance, algo or saved.algo, seeds or [saved.seed]
+        changes = (dict(saved.settings) if algo == saved.algo else {}) | changes
+    algo, seeds = (algo or "ppo").lower(), seeds or [0]
+    problem = training.describe(problem, algo, seeds[0], changes).instance
+    training.check_device(device)
+    out = out or _fresh_folder(f"{algo}-{problem.name}")
+    folders = {each: out / f"seed-{each}" if len(seeds) > 1 else out for each in seeds}
+    for folder in (out, *folders.values()):
+        run_folder.check_free(folder, may_exist=resume or overwrite)
+
+    agents = {}
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            for each, folder in folders.items():
+                _say(f"Training {algo} on {problem.name} with seed {each}, in {folder}")
+                agent = training.train(
+                    problem,
+                    algo=algo,
+                    seed=each,
+                    out=folder,
+                    settings=changes,
+                    device=device,
+                    resume=resume,
+                    overwrite=overwrite,
+                )
+                agents[agent.label + (f" (seed {each})" if len(seeds) > 1 else "")] = agent
+        # Scored on `compare`'s default seed, so that it repeats this table for any training seed.
+        _report(out, agents, comparison.compare(problem, names, agents, periods=periods), format)
+    except KeyboardInterrupt:
+        again = ["flexcap", "train", "--resume", "--out", str(out), "--seed", ",".join(map(str, seeds))]
+        _say(f"Stopped. To carry on from the last checkpoint: {shlex.join(again)}")
+        raise typer.Exit(130) from None
