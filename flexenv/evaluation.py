@@ -35,7 +35,7 @@ class Tally(NamedTuple):
     backlog: Floats  # [product]
     unmet: Floats  # [product]: expected demand not met at once
     moments: Floats  # [power, state]: of the total stock after production
-    controls: Floats  # [shock, basis function]
+    controls: Floats  # [whether demand is to be above its mean, shock, basis function]
 
 
 @kernel
@@ -61,10 +61,11 @@ def _add_block(tally: Tally, table: LossTable, levels: Floats, block: Block, sha
             place = (total - shape[0, state]) * shape[1, state]
             squared = (shock * shock - shape[2, state]) * shape[3, state]
             jump = shape[4, block.states[t + 1, i]] - shape[5, state]
+            busy = int(shape[4, state] > 0)
             for index, weight in enumerate((1.0, place, min(place, 0.0), min(place + 1.5, 0.0))):
-                tally.controls[0, index, i] += weight * shock
-                tally.controls[1, index, i] += weight * squared
-                tally.controls[2, index, i] += weight * jump
+                tally.controls[busy, 0, index, i] += weight * shock
+                tally.controls[busy, 1, index, i] += weight * squared
+                tally.controls[busy, 2, index, i] += weight * jump
 
 
 def _control_shape(model: Model, moments: Floats) -> Floats:
@@ -85,7 +86,7 @@ def _run(
     """Without a `shape`, the stretch is warm-up and its tally stays empty."""
     model, count = chains.model, len(chains.keys)
     stock, backlog, unmet = np.zeros((3, model.products, count))
-    tally = Tally(stock, backlog, unmet, np.zeros((3, model.states, count)), np.zeros((3, BASIS, count)))
+    tally = Tally(stock, backlog, unmet, np.zeros((3, model.states, count)), np.zeros((2, 3, BASIS, count)))
     for block in chains.blocks(periods):
         levels = roll(chains.inventory, block)
         if shape is not None:
@@ -138,9 +139,9 @@ def _remove_luck(values: Floats, controls: Floats) -> Floats:
 
 
 def default_periods(model: Model) -> int:
-    return int(
-        min(max(1e6, 20_000 * model.relaxation), 1e8, max(3e7, 1e6 * model.relaxation) / model.products)
-    )
+    """Enough for an interval of about 0.3% or less, within a budget of work where products are many."""
+    wanted = max(1e6, 20_000 * model.relaxation) * (4 if model.cycle < model.states else 1)
+    return int(min(wanted, 1e8, max(3e7, 1e6 * model.relaxation) / model.products))
 
 
 def score_policy(
