@@ -11,7 +11,11 @@ import flexenv
 from flexenv.errors import ConvergenceError, InputError
 from flexenv.text import printable
 
-COMMANDS = ("instances",)
+COMMANDS = (
+    "train",
+    "compare",
+    "instances",
+)
 
 
 def _show_version(asked: bool) -> None:

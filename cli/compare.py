@@ -1,0 +1,44 @@
+"""`flexcap compare`."""
+
+from flexenv.cli.options import (
+    DEFAULT_INSTANCE,
+    FORMATS,
+    Agents,
+    Format,
+    InstanceArgument,
+    Periods,
+    Policies,
+    Seed,
+    print_json,
+    split_list,
+)
+from flexenv.errors import check_choice
+
+
+def compare(
+    instance: InstanceArgument = DEFAULT_INSTANCE,
+    policies: Policies = None,
+    agent: Agents = None,
+    seed: Seed = 0,
+    periods: Periods = None,
+    format: Format = "table",
+) -> None:
+    """Score policies on one instance. By default: every baseline except `optimal`."""
+    from flexenv.catalogue import load_instance
+    from flexenv.experiments import comparison
+    from flexenv.experiments.entrants import resolve_agent
+
+    check_choice("format", format, FORMATS)
+    problem = load_instance(instance)
+    resolved = {spec: resolve_agent(spec, problem) for spec in agent or []}
+    labels = [label for label, _ in resolved.values()]
+    agents = {
+        label if labels.count(label) == 1 else f"{label} ({spec})": policy
+        for spec, (label, policy) in resolved.items()
+    }
+    names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    result = comparison.compare(problem, names, agents, seed=seed, periods=periods)
+    if format == "json":
+        print_json(result.to_dict())
+    else:
+        print(result.table().render(format), end="")

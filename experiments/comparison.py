@@ -1,0 +1,177 @@
+"""Policies side by side on one instance, all on the same demand."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import flexenv
+from flexenv import baselines
+from flexenv.baselines import BaseStockPolicy, Bound, Optimum
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.errors import InputError, check_choice
+from flexenv.evaluation import evaluate
+from flexenv.experiments.entrants import policy_for
+from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
+from flexenv.instance import Instance
+from flexenv.model import model_of
+from flexenv.progress import progress
+from flexenv.rollout import warm_up_periods
+from flexenv.score import Score
+from flexenv.streams import check_seed
+
+FORMAT_VERSION = 1
+DEFAULT_POLICIES = tuple(name for name in baselines.NAMES if name != "optimal")
+SHOWN_PRODUCTS = 4
+
+
+def gap(cost: float, reference: float | None) -> float | None:
+    """cost / reference - 1, or None where that means nothing."""
+    return cost / reference - 1 if reference and reference > 1e-9 and math.isfinite(cost) else None
+
+
+def score_record(name: str, score: Score, bound: float, optimum: float | None) -> dict[str, Any]:
+    """One policy's entry in a results file. JSON has no infinity, so an unstable policy's figures are null."""
+    figures = ("cost", "half_width", "holding_cost", "backorder_cost")
+    return {
+        "name": name,
+        "stable": score.stable,
+        **{figure: getattr(score, figure) if score.stable else None for figure in figures},
+        "gap": gap(score.cost, bound),
+        "gap_to_optimum": gap(score.cost, optimum),
+        "fill_rates": list(score.fill_rates) if score.stable else None,
+        "periods": score.periods,
+        "warm_up": score.warm_up,
+    }
+
+
+@dataclass(frozen=True)
+class Comparison:
+    instance: Instance
+    seed: int
+    bound: Bound
+    optimum: Optimum | None
+    scores: Mapping[str, Score]
+    base_stocks: Mapping[str, Any]  # of the policies that have them
+
+    @property
+    def best(self) -> str:
+        return min(self.scores, key=lambda name: self.scores[name].cost)
+
+    def to_dict(self) -> dict[str, Any]:
+        policies = []
+        for name, score in self.scores.items():
+            record = score_record(name, score, self.bound.cost, self.optimum.cost if self.optimum else None)
+            above_best = score.difference(self.scores[self.best])._asdict() if score.stable else None
+            policies.append({**record, "above_best": above_best, "base_stocks": self.base_stocks.get(name)})
+        return {
+            "format_version": FORMAT_VERSION,
+            "flexcap_version": flexenv.__version__,
+            "instance": self.instance.name,
+            "fingerprint": self.instance.fingerprint,
+            "seed": self.seed,
+            "lower_bound": self.bound.cost,
+            "lower_bound_error": self.bound.error,
+            "optimum": self.optimum.cost if self.optimum else None,
+            "optimum_error": self.optimum.error if self.optimum else None,
+            "policies": policies,
+        }
+
+    def _row(self, name: str, spec: str, reference: float) -> list[Cell]:
+        score = self.scores[name]
+        if not score.stable:
+            return [name, Figure("unstable"), *[Figure("")] * 5, ""]
+        excess = score.difference(self.scores[self.best])
+        is_tied = excess.mean <= excess.half_width
+        distance = gap(score.cost, reference)
+        stocks = np.array(self.base_stocks.get(name, []))
+        shown = stocks.ndim == 1 and len(stocks) <= SHOWN_PRODUCTS
+        weights = self.instance.mean_demand + 1e-300
+        return [
+            name,
+            with_error(score.cost, score.half_width, spec, bold=is_tied),
+            Figure("") if distance is None else with_error(distance, score.half_width / reference, "z.2%"),
+            Figure("best", 0.0, 0.0) if name == self.best else with_error(*excess, spec),
+            number(score.holding_cost, spec),
+            number(score.backorder_cost, spec),
+            number(float(np.average(score.fill_rates, weights=weights)), ".1%"),
+            " ".join(f"{stock:.0f}" if self.instance.whole_units else f"{stock:.1f}" for stock in stocks)
+            if shown
+            else "(in json)",
+        ]
+
+    def table(self) -> Table:
+        reference, spec = (self.optimum or self.bound).cost, cost_spec(self.bound.cost)
+        rows = [
+            self._row(name, spec, reference)
+            for name in sorted(self.scores, key=lambda n: self.scores[n].cost)
+        ]
+        for label, known in (("(optimum)", self.optimum), ("(lower bound)", self.bound)):
+            if known:
+                rows.append([label, with_error(known.cost, known.error, spec), *[Figure("")] * 5, ""])
+        gap_column = "gap to optimum" if self.optimum else "gap to bound"
+        columns = [
+            "policy",
+            "cost",
+            gap_column,
+            "above best",
+            "holding",
+            "backorder",
+            "fill rate",
+            "base-stocks",
+        ]
+        notes = [
+            f"Long-run average cost per period with 95% intervals, over {self.scores[self.best].periods:,} periods.",
+            "All policies meet the same demand, so 'above best' is a paired difference.",
+        ]
+        if not all(score.stable for score in self.scores.values()):
+            notes.append("An unstable policy lets backlog or stock drift away, and has no long-run cost.")
+        return Table(
+            columns, rows, f"{self.instance.name}: load {self.instance.load:.1%}, seed {self.seed}", notes
+        )
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+
+def compare(
+    instance: InstanceLike = DEFAULT_INSTANCE,
+    policies: Iterable[str] = DEFAULT_POLICIES,
+    agents: Mapping[str, Any] | None = None,
+    *,
+    seed: int = 0,
+    periods: int | None = None,
+) -> Comparison:
+    """Fit the named baselines, and score them with `agents`: names mapped to anything `evaluate` takes."""
+    instance, seed = load_instance(instance), check_seed(seed)
+    names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
+    for name in names:
+        check_choice("policies", name, baselines.NAMES)
+    if clashes := set(agents or {}) & set(names):
+        raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
+    if not names and not agents:
+        raise InputError("policies: name at least one policy or agent")
+    warm_up_periods(model_of(instance))
+    scores, base_stocks = {}, {}
+    with progress("comparing", len(names) + len(agents or {}), "policies") as bar:
+        # What may be refused goes first, so that no one waits for the refusal.
+        for name in [*(agents or {}), *sorted(names, key=lambda name: name != "optimal")]:
+            if agents and name in agents:
+                policy = policy_for(agents[name], instance)
+            else:
+                policy = baselines.fit_policy(name, instance, seed=seed)
+            scores[name] = evaluate(policy, instance, seed=seed, periods=periods)
+            if isinstance(policy, BaseStockPolicy):
+                base_stocks[name] = policy.base_stocks.tolist()
+            bar.update()
+    scores = {name: scores[name] for name in [*names, *(agents or {})]}
+    return Comparison(
+        instance,
+        seed,
+        baselines.lower_bound(instance),
+        baselines.known_optimum(instance),
+        scores,
+        base_stocks,
+    )
