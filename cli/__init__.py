@@ -15,6 +15,8 @@ COMMANDS = (
     "train",
     "compare",
     "instances",
+    "leaderboard",
+    "report",
 )
 
 

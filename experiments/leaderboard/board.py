@@ -1,0 +1,48 @@
+"""The result of a leaderboard."""
+
+import os
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from flexenv.errors import check_choice
+from flexenv.experiments.leaderboard import folder
+from flexenv.experiments.leaderboard.aggregate import aggregates
+from flexenv.experiments.leaderboard.document import to_document, to_json
+from flexenv.experiments.leaderboard.figures import FIGURES
+from flexenv.experiments.leaderboard.records import Results
+from flexenv.experiments.leaderboard.tables import TABLES, render
+from flexenv.figures import save_figure
+
+
+class Leaderboard:
+    """Made by `run_leaderboard` and `load_leaderboard`."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._document = results, to_document(results)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What results.json holds."""
+        return to_document(self._results)
+
+    def table(self, name: str = "summary", format: str = "table") -> str:
+        """`summary`, `gaps`, `costs` or `details`, as a plain `table`, `csv`, `markdown` or `latex`."""
+        check_choice("table", name, TABLES)
+        return render(self._document, name, format)
+
+    def save(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write results.json, the tables and the figures. Unless `overwrite`, earlier ones go to previous/."""
+        target = folder.check_folder(out, overwrite=overwrite)
+        contents = {folder.RESULTS: to_json(self._document).encode()}
+        for file in folder.TABLE_FILES:
+            name, suffix = file.split(".")
+            contents[file] = self.table(name, folder.TABLE_FORMATS[suffix]).encode()
+        ranked = aggregates(self._results)
+        with TemporaryDirectory() as scratch:
+            for path in (Path(scratch, file) for file in folder.FIGURE_FILES):
+                save_figure(FIGURES[path.stem](ranked), path)
+                contents[path.name] = path.read_bytes()
+        folder.publish(target, contents, overwrite=overwrite)
+
+    def __str__(self) -> str:
+        return self.table()

@@ -1,0 +1,92 @@
+"""results.json: the records, with every figure that follows from them."""
+
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from flexenv.experiments.comparison import score_record
+from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval, aggregates
+from flexenv.experiments.leaderboard.paired import difference, standing
+from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Entry, InstanceResult, Results
+from flexenv.score import Score, estimate
+
+PROFILE_GAPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+
+
+def _pooled(entry: Entry) -> Score:
+    """The mean over runs. Its interval is the simulation's alone."""
+    runs = entry.runs
+    periods, warm_up = (max((getattr(run, key) for run in runs), default=0) for key in ("periods", "warm_up"))
+    if entry.status != "ok":
+        return Score(math.inf, math.nan, math.nan, math.nan, (), periods, warm_up, (), "")
+    samples, holding, backorder, fill_rates = (
+        np.mean([getattr(run, key) for run in runs], axis=0).tolist()
+        for key in ("samples", "holding_cost", "backorder_cost", "fill_rates")
+    )
+    return Score(*estimate(samples), holding, backorder, fill_rates, periods, warm_up, samples, "")
+
+
+def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]:
+    ranking, policies = standing(result), []
+    for name in results.names:
+        entry, costs = result.entry(name), ranking.costs.get(name)
+        by_seed = costs.mean(axis=1) if costs is not None and len(costs) > 1 else None
+        seconds = [run.seconds for run in entry.runs if run.seconds is not None]
+        rivals = {other: theirs for other, theirs in ranking.costs.items() if other != name}
+        policies.append(
+            {
+                **score_record(name, _pooled(entry), result.lower_bound or 0.0, result.optimum),
+                "status": entry.status,
+                "message": next((run.message for run in entry.failures), ""),
+                "seed_std": None if by_seed is None else float(by_seed.std(ddof=1)),
+                "seed_half_width": None if by_seed is None else estimate(by_seed).half_width,
+                "seconds": sum(seconds) / len(seconds) if seconds else None,
+                "above_best": None if costs is None else ranking.above_best[name]._asdict(),
+                "tied_with_best": name in ranking.tied,
+                "p_values": {}
+                if costs is None
+                else {o: difference(costs, c).p_value for o, c in rivals.items()},
+                "runs": [run.model_dump(mode="json") for run in entry.runs],
+            }
+        )
+    references = result.model_dump(exclude={"policies"})
+    return {**references, "seed": results.seed, "best": ranking.best, "policies": policies}
+
+
+def _interval_record(interval: Interval) -> dict[str, float | None]:
+    return {key: value if math.isfinite(value) else None for key, value in interval._asdict().items()}
+
+
+def _summary_record(aggregate: Aggregate) -> dict[str, Any]:
+    return {
+        "name": aggregate.name,
+        "instances_scored": aggregate.scored,
+        "mean_gap": _interval_record(aggregate.mean),
+        "interquartile_mean_gap": _interval_record(aggregate.interquartile_mean),
+        "simulation_half_width": aggregate.simulation_half_width,
+        "seed_half_width": aggregate.seed_half_width,
+        "tied_with_best": aggregate.tied,
+        "median_seconds": aggregate.seconds,
+        "profile": {
+            "gaps": list(PROFILE_GAPS),
+            "shares": aggregate.share_within(np.array(PROFILE_GAPS)).tolist(),
+        },
+    }
+
+
+def to_document(results: Results) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        **results.model_dump(mode="json", exclude={"results"}),
+        "summary": [_summary_record(each) for each in aggregates(results)],
+        "results": [_instance_record(result, results) for result in results.results],
+    }
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Indented, but with each list of numbers on one line."""
+    text = json.dumps(document, indent=1, allow_nan=False)
+    return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda numbers: "".join(numbers[0].split()), text) + "\n"

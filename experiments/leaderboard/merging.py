@@ -1,0 +1,121 @@
+"""Reading results.json, and joining several without simulating again."""
+
+import math
+import os
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from flexenv.errors import InputError, TooLargeError
+from flexenv.experiments.leaderboard.board import Leaderboard
+from flexenv.experiments.leaderboard.digests import versions
+from flexenv.experiments.leaderboard.folder import RESULTS
+from flexenv.experiments.leaderboard.records import (
+    FORMAT_VERSION,
+    MAX_CELLS,
+    Entrant,
+    Entry,
+    InstanceResult,
+    Origin,
+    Results,
+    Run,
+)
+from flexenv.files import check_format_version, read_mapping
+from flexenv.schema import explain
+
+
+def _read(source: str | os.PathLike[str]) -> Results:
+    path = Path(source).expanduser()
+    path = path / RESULTS if path.is_dir() else path
+    fields = read_mapping(path)
+    if "entrants" not in fields:
+        raise InputError(f"{path}: not a leaderboard; give a folder that `flexcap leaderboard` wrote")
+    check_format_version(path, fields.get("format_version"), FORMAT_VERSION)
+    try:
+        return Results.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+
+
+def _check_compatible(first: Results, second: Results) -> None:
+    for setting in ("seed", "periods"):
+        if (ours := getattr(first, setting)) != (theirs := getattr(second, setting)):
+            raise InputError(
+                f"{setting}: results with {ours or 'the default'} and {theirs or 'the default'} met different "
+                f"demand, and do not merge; run both with the same --{setting}"
+            )
+    known = {result.instance: result.fingerprint for result in first.results}
+    families = {re.sub(r"-v\d+$", "", name): name for name in known}
+    for result in second.results:
+        name = (
+            result.instance
+            if result.instance in known
+            else families.get(re.sub(r"-v\d+$", "", result.instance))
+        )
+        if name and known[name] != result.fingerprint:
+            raise InputError(
+                f"instance: {name} ({known[name]}) and {result.instance} ({result.fingerprint}) are different "
+                "versions, and their results do not merge; run both on the same one"
+            )
+
+
+def _clash(name: str) -> InputError:
+    return InputError(
+        f"entrant: two different entrants are named {name!r}; rename one with --agent NAME=SOURCE"
+    )
+
+
+def _merge_entry(name: str, parts: Sequence[InstanceResult]) -> Entry:
+    runs: dict[tuple[str, int], Run] = {}
+    for run in (run for part in parts for run in part.entry(name).runs):
+        known = runs.setdefault((run.source, run.seed), run)
+        if known.status == "error":  # as on resuming, an error gives way to a later result
+            runs[run.source, run.seed] = run
+        elif run.status != "error" and not math.isclose(known.cost or 0, run.cost or 0, rel_tol=1e-6):
+            raise _clash(name)
+    return Entry(name=name, runs=tuple(runs.values()))
+
+
+def _merge(boards: Sequence[Results], command: str) -> Results:
+    entrants: dict[str, Entrant] = {}
+    instances: dict[str, list[InstanceResult]] = {}
+    for position, board in enumerate(boards):
+        for earlier in boards[:position]:
+            _check_compatible(earlier, board)
+        for entrant in board.entrants:
+            if entrants.setdefault(entrant.name, entrant) != entrant:
+                raise _clash(entrant.name)
+        for result in board.results:
+            instances.setdefault(result.instance, []).append(result)
+    results = []
+    for parts in instances.values():
+        fields = [part.model_dump(exclude={"policies"}, exclude_none=True) for part in reversed(parts)]
+        references = {key: value for each in fields for key, value in each.items()}
+        results.append(InstanceResult(**references, policies=tuple(_merge_entry(n, parts) for n in entrants)))
+    if sum(len(entry.runs) for result in results for entry in result.policies) > MAX_CELLS:
+        raise TooLargeError(f"results: together they hold over {MAX_CELLS:,} runs; merge fewer")
+    origins = [origin for board in boards for origin in board.merged_from or [board]]
+    return Results(
+        command=command,
+        versions=versions(),
+        merged_from=tuple(Origin(command=origin.command, versions=origin.versions) for origin in origins),
+        seed=boards[0].seed,
+        periods=boards[0].periods,
+        entrants=tuple(entrants.values()),
+        results=tuple(results),
+    )
+
+
+def load_leaderboard(source: str | os.PathLike[str], *others: str | os.PathLike[str]) -> Leaderboard:
+    """Read a leaderboard's folder or results.json. Several are merged."""
+    if not others:
+        return Leaderboard(_read(source))
+    sources = [source, *others]
+    try:
+        command = shlex.join(["flexcap", "report", *map(os.fspath, sources)])
+        return Leaderboard(_merge([_read(each) for each in sources], command))
+    except ValidationError as error:
+        raise explain(error) from None

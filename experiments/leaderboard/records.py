@@ -1,0 +1,113 @@
+"""What a leaderboard measures. Everything else in results.json is worked out from these records."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from flexenv.schema import Number
+
+FORMAT_VERSION = 1
+MAX_ENTRANTS = 64
+MAX_CELLS = 8000  # each keeps about 5 kB of samples, and a file may have 64 MB
+
+Kind = Literal["baseline", "saved", "trained", "code"]
+Status = Literal["ok", "unstable", "error", "unavailable", "missing"]
+Cost = Annotated[Number, Field(ge=-1e100, le=1e100)]
+
+
+class Stored(BaseModel):
+    """Ignores unknown keys: the file holds the derived figures beside the measured ones."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Run(Stored):
+    """One fitted policy on one instance."""
+
+    source: str
+    seed: int
+    digest: str
+    status: Status
+    message: str = ""
+    seconds: Cost | None = None  # to fit or train
+    cost: Cost | None = None
+    half_width: Cost | None = None
+    holding_cost: Cost | None = None
+    backorder_cost: Cost | None = None
+    fill_rates: tuple[Cost, ...] = ()
+    periods: int = 0
+    warm_up: int = 0
+    samples: tuple[Cost, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_figures(self) -> Self:
+        figures = (self.cost, self.half_width, self.holding_cost, self.backorder_cost)
+        if self.status == "ok" and (None in figures or len(self.samples) < 2):
+            raise ValueError("a run whose status is ok needs its costs and samples")
+        return self
+
+
+class Entry(Stored):
+    """One entrant on one instance."""
+
+    name: str
+    runs: tuple[Run, ...]
+
+    @property
+    def failures(self) -> list[Run]:
+        return [run for run in self.runs if run.status != "ok"]
+
+    @property
+    def status(self) -> Status:
+        if not self.runs:
+            return "missing"
+        return self.failures[0].status if self.failures else "ok"
+
+
+class InstanceResult(Stored):
+    instance: str
+    fingerprint: str
+    lower_bound: Cost | None = None
+    lower_bound_error: Cost | None = None
+    optimum: Cost | None = None
+    optimum_error: Cost | None = None
+    policies: tuple[Entry, ...]
+
+    @property
+    def reference(self) -> float | None:
+        """What gaps are measured from; a cost of zero gives none."""
+        cost = self.lower_bound if self.optimum is None else self.optimum
+        return cost if cost and cost > 1e-9 else None
+
+    def entry(self, name: str) -> Entry:
+        return next((entry for entry in self.policies if entry.name == name), Entry(name=name, runs=()))
+
+    @model_validator(mode="after")
+    def _check_pairing(self) -> Self:
+        runs = [run for entry in self.policies for run in entry.runs if run.status == "ok"]
+        if len({(run.periods, len(run.samples), len(run.fill_rates)) for run in runs}) > 1:
+            raise ValueError(f"the runs on {self.instance} did not meet the same demand; score them again")
+        return self
+
+
+class Entrant(Stored):
+    name: str
+    kind: Kind
+    digest: str  # of what is the same on every instance: its code and settings
+
+
+class Origin(Stored):
+    command: str
+    versions: dict[str, str]
+
+
+class Results(Origin):
+    merged_from: tuple[Origin, ...] = ()
+    seed: Annotated[int, Field(ge=0)]
+    periods: int | None
+    entrants: Annotated[tuple[Entrant, ...], Field(min_length=1, max_length=MAX_ENTRANTS)]
+    results: Annotated[tuple[InstanceResult, ...], Field(min_length=1)]
+
+    @property
+    def names(self) -> list[str]:
+        return [entrant.name for entrant in self.entrants]
