@@ -146,7 +146,7 @@ def priority(
 
 
 def search(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """The best weights 1, m, m**2, ... over the orders tried, from m = 1 (symmetric) to infinity (priority)."""
+    """The best weights 1, m, m**2, ... over the orders tried, from m = 1 (symmetric) up to priority."""
     model = model_of(load_instance(instance))
     even = np.ones(model.products), _best_symmetric(model, seed)
     weights, fit = min(even, _best_ladder(model, seed), key=lambda candidate: candidate[1].cost)
@@ -157,7 +157,7 @@ def search(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseS
 
 
 def da(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """DeCroix and Arreola-Risa: equalise stock / base-stock, with the best multiple of the newsvendor levels."""
+    """DeCroix and Arreola-Risa: equalise stock / base-stock, at the best multiple of newsvendor levels."""
     model = model_of(load_instance(instance))
     newsvendor = Shortfalls.none(model).best_base_stocks()
     # In the limit of a zero level, a product holds no stock and its backlog is served first.

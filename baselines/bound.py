@@ -53,7 +53,7 @@ def shortfall_law(demand: Lattice, capacity: int) -> Floats:
     size = fft.next_fast_len(int(max(50 / decay, 2 * len(moves), 4 * moves[-1])) + 64, real=True)
     if size > MAX_POINTS:
         raise TooLargeError(
-            f"capacity: this close to the mean demand, the bound needs over {MAX_POINTS:,} lattice points; raise it"
+            f"capacity: this close to the mean demand, the bound needs over {MAX_POINTS:,} points; raise it"
         )
     tilted = np.bincount(moves % size, np.exp(log_masses + decay / 2 * moves), size)
     ladder = fft.irfft(-np.log1p(-fft.rfft(tilted)), size)[: size // 2] * np.exp(

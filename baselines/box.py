@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from functools import reduce
 from itertools import product as cartesian
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -111,7 +111,7 @@ class _Demand:
                 sum(part.first for part in parts), reduce(np.convolve, (p.masses for p in parts))
             )
             # Beyond an axis's length, all demand ends on its lowest point.
-            axes = [
+            axes: list[Any] = [
                 np.bincount(np.minimum(p.first + np.arange(len(p.masses)), size - 1), p.masses)
                 for p, size in zip(parts, shape, strict=True)
             ]

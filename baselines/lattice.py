@@ -88,7 +88,9 @@ def independent_total(model: Model, state: int, step: float, exact: bool) -> Lat
         spectrum *= fft.rfft(part.masses, size)
         shift += part.first
     total = Lattice(first, np.roll(fft.irfft(spectrum, size), shift % size)).trimmed()
-    return scatter((total.first + np.arange(len(total.masses))) * fine, step, total.masses).trimmed()
+    return scatter(
+        (total.first + np.arange(len(total.masses), dtype=float)) * fine, step, total.masses
+    ).trimmed()
 
 
 def copula_samples(model: Model, state: int) -> Iterator[Floats]:

@@ -11,12 +11,14 @@ from itertools import cycle, islice
 
 import numpy as np
 
+from flexenv import markov
 from flexenv.baselines.bound import bound_of
 from flexenv.baselines.box import Box, BoxProblem
 from flexenv.baselines.lattice import is_integral
 from flexenv.baselines.optimum_cache import read_optimum, read_policy, write_policy
 from flexenv.baselines.table_policy import Optimum, TablePolicy
 from flexenv.baselines.tuning import tuned
+from flexenv.baselines.value_iteration import MEMORY
 from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.errors import ConvergenceError, InputError, TooLargeError
 from flexenv.evaluation import default_periods, score_policy
@@ -32,9 +34,10 @@ MAX_WIDENINGS = 12
 
 
 def _bytes_needed(model: Model, box: Box, step: float) -> int:
-    # Values and plans for each demand state, working copies, and padded transforms for dependent demand.
+    # Values and plans, the extrapolation's history, working copies, and transforms for dependent demand.
+    history = (8 * MEMORY + 48) * max(map(len, markov.cyclic_classes(model.transitions)))
     padding = 0 if model.independent else 2**model.products * (model.states + 2)
-    return box.cells(step) * (model.states * (16 + 8 * model.products) + 40 + 8 * padding)
+    return box.cells(step) * (model.states * (16 + 8 * model.products) + history + 40 + 8 * padding)
 
 
 def _check_size(model: Model, box: Box, step: float) -> None:

@@ -29,7 +29,7 @@ def _count(bins: Floats, levels: Floats, states: Ints, scale: Floats) -> None:
         for t in range(periods):
             for i in range(chains):
                 shortfall = -levels[n, t, i]
-                place = (np.float64(abs(shortfall) * per_unit).view(np.int64) >> 47) - FIRST_BIN
+                place = int(np.float64(abs(shortfall) * per_unit).view(np.int64) >> 47) - FIRST_BIN
                 place = min(max(place + 2, int(shortfall * per_unit > 1e-9)), BINS - 1)
                 bins[n, states[t, i], place, 0] += 1
                 bins[n, states[t, i], place, 1] += shortfall
@@ -120,8 +120,8 @@ class Shortfalls:
             thread_map(lambda part: _minimisers(model.loss, self.bins, highest, part), shares)
         )
         if not model.whole_units:
-            return np.array(
-                [float(f"{level:.10g}") for level in levels]
-            )  # bisection stops a hair short of a kink
+            # Bisection stops a hair short of a kink.
+            return np.array([float(f"{level:.10g}") for level in levels])
         below, above = np.floor(levels), np.floor(levels) + 1
-        return np.where(self.costs(above) <= self.costs(below) * (1 + 1e-12) * (levels > below), above, below)
+        goes_up = self.costs(above) <= self.costs(below) * (1 + 1e-12) * (levels > below)
+        return np.asarray(np.where(goes_up, above, below))

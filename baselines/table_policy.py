@@ -29,7 +29,7 @@ class Optimum:
 def _look_up(
     table: Int32s, shape: Ints, low: Floats, step: float, capacity: float, stock: Floats, states: Ints
 ) -> Floats:
-    """Between lattice points, mix their plans, which stays feasible. Outside, start from the nearest point."""
+    """Between lattice points, mix their plans, which stays feasible. Outside, start from the nearest."""
     cases, products = stock.shape
     plans, shares, strides = np.zeros((cases, products)), np.empty(products), np.empty(products, np.int64)
     for i in range(cases):

@@ -109,7 +109,7 @@ def _thin(model: Model, path: Floats, chains: Chains, periods: int) -> Floats:
 
 
 def _descend(model: Model, path: Floats, seed: int, description: str) -> Floats:
-    """Adam on the knots, in coordinates that are linear near the newsvendor level and geometric far from it."""
+    """Adam on the knots, in coordinates linear near the newsvendor level and geometric far from it."""
     periods = math.ceil(
         min(max(default_periods(model) / 100, 300 * model.states), 1e7 / model.products) / CHAINS
     )

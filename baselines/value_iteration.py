@@ -16,6 +16,8 @@ from flexenv.progress import progress
 
 Backup = Callable[[int, Floats], Floats]  # (demand state, expected next values) -> values
 
+MEMORY, STRIDE = 6, 5  # extrapolation: the results that it mixes, and the sweeps between them
+
 
 class Gain(NamedTuple):
     """The optimal average cost lies within `error` of `cost`."""
@@ -25,13 +27,39 @@ class Gain(NamedTuple):
 
 
 def next_values(model: Model, values: list[Floats], state: int) -> Floats:
-    first, *others = np.flatnonzero(model.transitions[state])
+    first, *others = map(int, np.flatnonzero(model.transitions[state]))
     if not others:
         return values[first]
-    return sum(
+    expected: Floats = sum(
         (model.transitions[state, s] * values[s] for s in others),
         model.transitions[state, first] * values[first],
     )
+    return expected
+
+
+class _Extrapolator:
+    """Anderson acceleration. Any values bracket the gain, so a poor jump costs time and never accuracy."""
+
+    def __init__(self, size: int) -> None:
+        self._moves, self._turns = np.zeros((2, MEMORY, size), np.float32)
+        self._last: tuple[Floats, Floats] | None = None
+        self._count = 0
+
+    def jump(self, before: Floats, after: Floats) -> Floats:
+        """The mix of recent results whose change is closest to a constant."""
+        change = after - before
+        change -= change.mean()
+        last, self._last = self._last, (after, change)
+        if last is None:
+            return after
+        self._moves[self._count % MEMORY] = after - last[0]
+        self._turns[self._count % MEMORY] = change - last[1]
+        self._count += 1
+        moves, turns = self._moves[: self._count], self._turns[: self._count]
+        products = (turns @ turns.T).astype(float)
+        products += np.diag(1e-5 * products.diagonal() + 1e-300)
+        weights = np.linalg.solve(products, turns @ change.astype(np.float32))
+        return np.asarray(after - weights.astype(np.float32) @ moves)
 
 
 def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float, description: str) -> Gain:
@@ -42,8 +70,10 @@ def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float
     classes = markov.cyclic_classes(model.transitions)
     floor = 1e-4 * np.minimum(model.holding, model.backorder) @ model.scale  # for a gain of zero
     limit = math.ceil((3000 + 300 * model.relaxation) / len(classes)) + 50
+    extrapolator = _Extrapolator(len(classes[0]) * values[0].size)
+    before = np.ravel([values[state] for state in classes[0]])
     with progress(description, unit="sweeps") as bar:
-        for _ in range(limit):
+        for sweep in range(1, limit + 1):
             previous = [values[state] for state in classes[0]]
             for states in reversed(classes):
                 updated = [backup(state, next_values(model, values, state)) for state in states]
@@ -56,6 +86,11 @@ def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float
                 state_values -= low * len(classes)
             if high - low <= tolerance * max(high, floor):
                 return Gain(float(low + high) / 2, float(high - low) / 2)
+            if sweep % STRIDE == 0 and sweep < limit // 2:  # plain sweeps, which must converge, come last
+                after = np.ravel([values[state] for state in classes[0]])
+                before = extrapolator.jump(before, after - after.mean())
+                for state, jumped in zip(classes[0], np.split(before.copy(), len(classes[0])), strict=True):
+                    values[state] = jumped.reshape(values[state].shape)
             bar.set_postfix_str(f"span {high - low:.2g}", refresh=False)
             bar.update()
     raise ConvergenceError(
