@@ -63,6 +63,14 @@ if not TYPE_CHECKING:
 ENVIRONMENTS = {
     "FlexCap-v0": "stated/t9r7",
     "FlexCapPrinted-v0": "printed/t9r7",
+    "FlexCapVariable-v0": "core/variable-v1",
+    "FlexCapTight-v0": "core/tight-v1",
+    "FlexCapPositive-v0": "core/positive-v1",
+    "FlexCapNegative-v0": "core/negative-v1",
+    "FlexCapSeasonal-v0": "core/seasonal-v1",
+    "FlexCapRegimes-v0": "core/regimes-v1",
+    "FlexCapN10-v0": "core/n10-v1",
+    "FlexCapN100-v0": "core/n100-v1",
 }
 
 for _id, _instance in ENVIRONMENTS.items():

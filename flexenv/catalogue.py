@@ -84,7 +84,7 @@ def _named(name: str) -> Instance:
         return _paper_instance(group, member)
     if group == "scale":
         return generate_instance(int(member[1:].removesuffix("-v1"))).replace(name=name)
-    fields = dict(_core()[name], name=name)
+    fields: dict[str, Any] = dict(_core()[name], name=name)
     if recipe := fields.pop("generate", None):
         return generate_instance(**recipe).replace(**fields)
     return Instance(**fields)

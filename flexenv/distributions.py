@@ -50,8 +50,8 @@ class Distribution(Record):
 
     def _from_survival(self, counts: Floats, above: Floats, whole_units: bool) -> Marginal:
         """Keep the counts with a real chance; the first and the last take their tails' mass."""
-        first = min(np.count_nonzero(above > 1 - TAILS[0]), len(counts) - 1)
-        last = max(first, min(np.count_nonzero(above > TAILS[0]), len(counts) - 1))
+        first = min(int((above > 1 - TAILS[0]).sum()), len(counts) - 1)
+        last = max(first, min(int((above > TAILS[0]).sum()), len(counts) - 1))
         mass = -np.diff(above[first:last], prepend=1.0, append=0.0)
         return self._discrete(counts[first : last + 1], mass, whole_units)
 
@@ -148,7 +148,7 @@ class Poisson(Distribution):
     def _marginal(self, whole_units: bool) -> Marginal:
         reach = 8 * math.sqrt(self.mean) + 20
         counts = self._counts(self.mean - reach, self.mean + reach)
-        return self._from_survival(counts, special.gammainc(counts + 1, self.mean), whole_units)
+        return self._from_survival(counts, np.asarray(special.gammainc(counts + 1, self.mean)), whole_units)
 
 
 class NegativeBinomial(MeanAndStd):

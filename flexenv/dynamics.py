@@ -40,7 +40,7 @@ def advance(inventory: Floats, production: Floats, demand: Floats, levels: Float
 def check_plans(plans: object, shape: tuple[int, ...], capacity: float, whole_units: bool) -> Floats:
     """Return a policy's plans [chain, product] as an array, or say why they are infeasible."""
     try:
-        array = np.asarray(plans, dtype=float)
+        array: Floats = np.asarray(plans, dtype=float)
     except (TypeError, ValueError):
         raise InputError(
             f"policy: return an array of numbers with shape {shape}, not {plans!r:.60}"
@@ -61,8 +61,8 @@ def check_plans(plans: object, shape: tuple[int, ...], capacity: float, whole_un
             f"policy: infeasible plan totalling {totals.max():.9g}; the capacity is {capacity:g}"
         )
     if not whole_units:
-        return np.maximum(array, 0)
-    rounded = np.rint(array)
+        return array.clip(min=0)
+    rounded: Floats = np.rint(array)
     if np.abs(array - rounded).max() > 1e-4:
         raise InputError("policy: infeasible plan with fractions; this instance has whole units, so round it")
     return rounded

@@ -37,7 +37,7 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
     Never terminates. `gym.make` truncates after 1,000 periods, and a replay truncates when it runs out.
 
     ## Arguments
-    `instance` (a catalogue name, a path, a dict or an `Instance`), `action_mode`, `reward_mode`, `render_mode`.
+    `instance` (a name, a path, a dict or an `Instance`), `action_mode`, `reward_mode` and `render_mode`.
 
     ## Versions
     v0: as docs/environment.md specifies.
@@ -82,5 +82,5 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
         }
         return observation, record.item(REWARD), False, self._simulator.replay_ended, info
 
-    def render(self) -> str | NDArray[np.uint8] | None:  # type: ignore[override]
+    def render(self) -> str | NDArray[np.uint8] | None:
         return render(self.render_mode, self._simulator, 0, self._production)

@@ -102,7 +102,7 @@ class Instance(Record):
     def mean_demand(self) -> Floats:
         """Each product's long-run mean, after any cutting and rounding."""
         means = np.array([[law.mean for law in row] for row in marginals(self)])
-        return markov.stationary_law(transition_matrix(self)) @ means
+        return np.asarray(markov.stationary_law(transition_matrix(self)) @ means)
 
     @property
     def load(self) -> float:

@@ -52,15 +52,15 @@ def warm_up_periods(model: Model) -> int:
     """The start is forgotten like exp(-t / (2 relaxation)), so 20 relaxations leave under 1e-4 of it."""
     if model.relaxation > MAX_RELAXATION:
         raise TooLargeError(
-            f"capacity: at {model.instance.load:.2%} load this system takes about {model.relaxation:,.0f} periods "
-            f"to forget its past, and simulation is limited to {MAX_RELAXATION:,}; raise the capacity, or make "
-            "demand states change more often"
+            f"capacity: at {model.instance.load:.2%} load this system takes about {model.relaxation:,.0f} "
+            f"periods to forget its past, and simulation is limited to {MAX_RELAXATION:,}; raise the capacity"
+            + (", or make demand states change more often" if model.cycle < model.states else "")
         )
     return whole_cycles(model, 200 + 20 * model.relaxation)
 
 
 class Chains:
-    """Independent copies of the system. Warm-up runs at negative times, so its length moves no later demand."""
+    """Independent copies of the system. Warm-up runs at negative times, so it moves no later demand."""
 
     def __init__(self, model: Model, keys: Keys, time: int = 0, start: Floats | None = None) -> None:
         self.model, self.keys, self.time = model, keys, time

@@ -41,7 +41,7 @@ def _step(
     products, envs = inventory.shape
     finite = True
     for action in actions.flat:
-        finite &= abs(action) < np.inf
+        finite &= bool(abs(action) < np.inf)
     if not finite:
         return -1.0
     work = record[3 * products :]

@@ -3,8 +3,10 @@
 docs/environment.md gives the formulas. They are part of the environment's version.
 """
 
+from typing import Any
+
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
 from flexenv.compiled import Floats, Ints, inline_kernel, kernel
@@ -18,9 +20,8 @@ ACTION_MODES = ("order_up_to", "quantity")
 BOUND = 10.0  # of an observation of stock
 WINDOW = 2.0  # the slope of the target in the action at zero, in units of the product's scale
 # Rows of the table of settings, which kernels take as one array because each argument costs time.
-CENTRE, SCALE, WIDTH, HEADROOM, HOLDING, BACKORDER, CAPACITY, WHOLE_UNITS, QUANTITY_MODE, NEWSVENDOR = range(
-    10
-)
+CENTRE, SCALE, WIDTH, HEADROOM, HOLDING, BACKORDER, CAPACITY, WHOLE_UNITS, QUANTITY_MODE = range(9)
+NEWSVENDOR = 9  # the first of a row for each demand state
 
 
 @inline_kernel
@@ -135,13 +136,13 @@ class Codec:
         self.settings[QUANTITY_MODE] = action_mode == "quantity"
         self.settings[NEWSVENDOR:] = model.newsvendor
 
-    def observation_space(self) -> Box:
+    def observation_space(self) -> Space[Any]:
         is_stock = np.arange(self.observation_size) < self.products
         return Box(
             np.where(is_stock, -BOUND, 0).astype(np.float32), np.where(is_stock, BOUND, 1).astype(np.float32)
         )
 
-    def action_space(self) -> Box:
+    def action_space(self) -> Space[Any]:
         return Box(-1.0, 1.0, (self.products,), np.float32)
 
     def observations(self, inventory: Floats, states: Ints) -> Float32s:
