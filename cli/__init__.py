@@ -15,6 +15,9 @@ COMMANDS = (
     "train",
     "compare",
     "instances",
+    "reproduce",
+    "plot_map",
+    "plot_load",
     "leaderboard",
     "report",
 )
@@ -40,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     app.callback()(_root)
     for name in COMMANDS:
-        app.command(name)(getattr(import_module(f"flexenv.cli.{name}"), name))
+        app.command(name.replace("_", "-"))(getattr(import_module(f"flexenv.cli.{name}"), name))
     try:
         app(arguments, prog_name="flexcap")
     except (InputError, ConvergenceError, OSError) as error:

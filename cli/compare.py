@@ -26,16 +26,11 @@ def compare(
     """Score policies on one instance. By default: every baseline except `optimal`."""
     from flexenv.catalogue import load_instance
     from flexenv.experiments import comparison
-    from flexenv.experiments.entrants import resolve_agent
+    from flexenv.experiments.entrants import resolve_agents
 
     check_choice("format", format, FORMATS)
     problem = load_instance(instance)
-    resolved = {spec: resolve_agent(spec, problem) for spec in agent or []}
-    labels = [label for label, _ in resolved.values()]
-    agents = {
-        label if labels.count(label) == 1 else f"{label} ({spec})": policy
-        for spec, (label, policy) in resolved.items()
-    }
+    agents = resolve_agents(agent or [], problem)
     names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
     result = comparison.compare(problem, names, agents, seed=seed, periods=periods)
     if format == "json":

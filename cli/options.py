@@ -1,9 +1,13 @@
 """Arguments and output that several commands share."""
 
 import json
+import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from flexenv.text import printable
 
 DEFAULT_INSTANCE = "stated/t9r7"
 INSTANCE_HELP = "A catalogue name (see `flexcap instances`), or a TOML or JSON file."
@@ -23,6 +27,7 @@ Agents = Annotated[
 Periods = Annotated[
     int | None, typer.Option(min=1, help="Periods to score, in all. Default: sized from the load.")
 ]
+Picture = Annotated[Path, typer.Option(help="The picture to write: a .png, .pdf or .svg file.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 
 FORMATS = ("table", "json", "csv", "markdown", "latex")
@@ -30,6 +35,11 @@ FORMATS = ("table", "json", "csv", "markdown", "latex")
 
 def split_list(text: str) -> list[str]:
     return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def say(message: object) -> None:
+    """Remarks go to stderr, so that stdout holds data alone."""
+    print(printable(str(message)), file=sys.stderr)
 
 
 def print_json(data: Any) -> None:

@@ -33,7 +33,7 @@ def gap(cost: float, reference: float | None) -> float | None:
 
 
 def score_record(name: str, score: Score, bound: float, optimum: float | None) -> dict[str, Any]:
-    """One policy's entry in a results file. JSON has no infinity, so an unstable policy's figures are null."""
+    """One policy's entry in a results file. JSON has no infinity, so unstable figures are null."""
     figures = ("cost", "half_width", "holding_cost", "backorder_cost")
     return {
         "name": name,
@@ -123,7 +123,7 @@ class Comparison:
             "base-stocks",
         ]
         notes = [
-            f"Long-run average cost per period with 95% intervals, over {self.scores[self.best].periods:,} periods.",
+            f"Long-run average cost with 95% intervals, over {self.scores[self.best].periods:,} periods.",
             "All policies meet the same demand, so 'above best' is a paired difference.",
         ]
         if not all(score.stable for score in self.scores.values()):

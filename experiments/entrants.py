@@ -1,12 +1,19 @@
 """Turning `--agent` into a policy: a saved run, a shipped agent, or the user's own `module:name`."""
 
+import hashlib
 import inspect
 import os
 import re
 import sys
+from collections import Counter
+from collections.abc import Iterable
 from importlib import import_module
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.util import module_from_spec, spec_from_loader
 from operator import attrgetter
-from typing import Any
+from pathlib import Path
+from types import ModuleType
+from typing import Any, cast
 
 from flexenv.errors import InputError
 from flexenv.instance import Instance
@@ -14,17 +21,37 @@ from flexenv.policy import Policy, as_policy
 
 
 def is_import(spec: str) -> bool:
-    return bool(re.fullmatch(r"[\w./\\-]+:[\w.]+", spec)) and not os.path.isdir(spec)
+    return bool(re.fullmatch(r"([\w./\\-]+|.+\.py):[\w.]+", spec)) and not os.path.isdir(spec)
+
+
+def _import_file(path: Path) -> ModuleType:
+    """Under its own name, unless another module has that: two users' files may both be policy.py."""
+    name = path.stem
+    if name in sys.modules:
+        if getattr(sys.modules[name], "__file__", None) == str(path):
+            return sys.modules[name]
+        name += "_" + hashlib.sha256(bytes(path)).hexdigest()[:8]
+    if name not in sys.modules:
+        loader = SourceFileLoader(name, str(path))
+        sys.modules[name] = module_from_spec(cast(ModuleSpec, spec_from_loader(name, loader)))
+        try:
+            loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
 
 
 def import_object(spec: str) -> Any:
-    """Import `module:name` or `path/to/file.py:name`; the working folder is searched too."""
+    """Import `module:name` or `path/to/file.py:name`; the working folder is searched first."""
     location, name = spec.rsplit(":", 1)
-    folder, module = os.path.split(location.removesuffix(".py"))
-    if (folder := os.path.abspath(folder)) not in sys.path:
-        sys.path.insert(0, folder)
+    path = Path(os.path.abspath(os.path.expanduser(location.removesuffix(".py") + ".py")))
+    if location.endswith(".py") and not path.is_file():
+        raise InputError(f"agent: cannot load {spec}: there is no file {location}")
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
     try:
-        return attrgetter(name)(import_module(module))
+        return attrgetter(name)(_import_file(path) if path.is_file() else import_module(path.stem))
     except Exception as error:  # the user's module may raise anything
         raise InputError(f"agent: cannot load {spec}: {type(error).__name__}: {error}") from error
 
@@ -61,3 +88,13 @@ def resolve_agent(spec: str, instance: Instance) -> tuple[str, Policy]:
 
     policy = guarded(policy_for, import_object(spec), instance)
     return spec, lambda inventory, demand_state: guarded(policy, inventory, demand_state)
+
+
+def resolve_agents(specs: Iterable[str], instance: Instance) -> dict[str, Policy]:
+    """Policies by their names for tables; agents with one name are told apart by their source."""
+    resolved = {spec: resolve_agent(spec, instance) for spec in specs}
+    uses = Counter(label for label, _ in resolved.values())
+    return {
+        label if uses[label] == 1 else f"{label} ({spec})": policy
+        for spec, (label, policy) in resolved.items()
+    }

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -120,7 +121,7 @@ class Table:
             if isinstance(cell, str):
                 return for_latex(cell)
             shown = for_latex(cell.text).replace("±", r"$\pm$")
-            shown = "$-$" + shown[1:] if shown.startswith("-") else shown
+            shown = re.sub(r"-(?=\d)", "$-$", shown)
             return rf"\textbf{{{shown}}}" if cell.bold else shown
 
         header, *body = [" & ".join(map(text, row)) + r" \\" for row in [self.columns, *self.rows]]
