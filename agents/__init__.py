@@ -6,15 +6,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from flexenv.agents.agent import Agent
     from flexenv.agents.loading import load_agent
+    from flexenv.agents.sb3_policies import ProductPolicy
     from flexenv.agents.training import train
     from flexenv.agents.vec_env import FlexCapVecEnv
 
-__all__ = ["ALGORITHMS", "Agent", "FlexCapVecEnv", "load_agent", "train"]
+__all__ = ["ALGORITHMS", "Agent", "FlexCapVecEnv", "ProductPolicy", "load_agent", "train"]
 
 ALGORITHMS = ("ppo", "sac", "td3", "a2c", "pathwise")
 
 # These load on first use, because they load torch.
-_HOMES = {"Agent": "agent", "FlexCapVecEnv": "vec_env", "load_agent": "loading", "train": "training"}
+_HOMES = {
+    "Agent": "agent",
+    "FlexCapVecEnv": "vec_env",
+    "ProductPolicy": "sb3_policies",
+    "load_agent": "loading",
+    "train": "training",
+}
 
 if not TYPE_CHECKING:
 

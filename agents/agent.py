@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from flexenv.agents.description import DESCRIPTION_FILE, Description
 from flexenv.agents.networks import actor_network
-from flexenv.agents.rationing import Planner
+from flexenv.agents.rationing import Rationing
 from flexenv.agents.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
 from flexenv.compiled import Floats
 from flexenv.errors import InputError
@@ -22,6 +22,7 @@ from flexenv.policy import as_batch
 from flexenv.spaces import Codec
 
 WEIGHTS_FILE = "weights.safetensors"
+CHUNK = 4096  # cases x products in one pass, which then stays in the processor's cache
 Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
 
 
@@ -52,14 +53,14 @@ class Agent:
         self._is_away = self.instance.fingerprint != home.fingerprint
         if self._is_away and settings.network != "shared":
             raise InputError(
-                f"agent: its {settings.network} network runs only on {home.name}, where it was trained, not on "
-                f"{self.instance.name}; give that instance, or train with the shared network"
+                f"agent: its {settings.network} network runs only on {home.name}, where it was trained, "
+                f"not on {self.instance.name}; give that instance, or train with the shared network"
             )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
             self._network = actor_network(self._model, settings)
         load_weights(self._network, self._weights)
-        self._planner = Planner(self._model) if settings.rationing else Codec(self._model)
+        self._planner = Rationing(self._model) if settings.rationing else Codec(self._model)
 
     @property
     def label(self) -> str:
@@ -78,8 +79,10 @@ class Agent:
     def __call__(self, inventory: ArrayLike, demand_state: ArrayLike | None = None, /) -> Floats:
         stock, states = as_batch(self._model, inventory, demand_state)
         with one_thread(), torch.inference_mode():
-            controls = self._network(torch.from_numpy(stock).float(), torch.from_numpy(states)).tanh()
-            plans = self._planner.plans(controls.flatten(1).numpy(), stock, states)
+            cases = -(-CHUNK // self._model.products)
+            chunks = torch.from_numpy(np.array(stock.T, np.float32, order="C")).split(cases, 1)
+            controls = torch.cat(list(map(self._network, chunks, torch.from_numpy(states).split(cases))), 2)
+            plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock, states)
         return plans if np.ndim(inventory) > 1 else plans[0]
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -1,25 +1,33 @@
 """What a network sees of each product. No feature has a unit, and none grows with the number of products."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from flexenv import markov
-from flexenv.compiled import Floats
+from flexenv.agents.bridge import Array, PullBack
+from flexenv.compiled import Floats, Ints, inline_kernel, kernel
 from flexenv.model import Model
-from flexenv.spaces import BOUND
+from flexenv.spaces import Float32s
 
-FIXED_FEATURES = 15
-STOCK_FEATURES = 5
+FEATURES = 20
+TOTALS = 4
+REACH = (
+    4.0  # features of stock level off towards this, so a backlog deeper than any in training is no surprise
+)
 
 
-def constant(values: object) -> Tensor:
-    return torch.tensor(np.array(values), dtype=torch.float32)
+class _Tables(NamedTuple):
+    capacity: float
+    newsvendor: Floats
+    mean: Floats
+    scale: Floats
+    spreads: Floats
+    fixed: Float32s
 
 
-def total_scale(model: Model) -> float:
+def _total_scale(model: Model) -> float:
     """The spread of one period's total demand, were the products independent."""
     return math.hypot(*model.scale)
 
@@ -30,9 +38,9 @@ def _cost_features(costs: Floats) -> list[Floats]:
     return [np.log(costs / costs.min()), 2 / (1 + cheaper) - 1]
 
 
-def fixed_features(model: Model) -> Floats:
-    """Indexed [state, product, feature]."""
-    spread, scale = total_scale(model), model.scale
+def _fixed_features(model: Model) -> Floats:
+    """Indexed [feature, product, state]."""
+    spread, scale = _total_scale(model), model.scale
     surplus = np.column_stack([markov.expected_surplus(model.transitions, mean) for mean in model.mean.T])
     columns = [
         *_cost_features(model.holding),
@@ -49,44 +57,77 @@ def fixed_features(model: Model) -> Floats:
         np.arcsinh(model.slack / spread) - 0.5,
         np.arcsinh(model.shortfall_scale / spread) - 0.5,
     ]
-    return np.stack([np.broadcast_to(column, model.mean.shape) for column in columns], axis=-1).clip(-8, 8)
+    return np.stack([np.broadcast_to(column, model.mean.shape).T for column in columns]).clip(-8, 8)
 
 
-class Features(nn.Module):
-    """The instance's part of a network. It has no weights and is never saved."""
+@inline_kernel
+def _soften(value: float) -> float:
+    return REACH * value / (REACH + abs(value))
 
-    fixed: Tensor
-    newsvendor: Tensor
-    mean: Tensor
-    scale: Tensor
-    start: Tensor
-    spreads: Tensor
+
+@inline_kernel
+def _slope(softened: float) -> float:
+    return (1 - abs(softened) / REACH) ** 2
+
+
+@kernel
+def _features(tables: _Tables, states: Ints, inventory: Float32s) -> Float32s:
+    products, cases = inventory.shape
+    features = np.empty((FEATURES, products, cases), np.float32)
+    spare, above = np.full(cases, tables.capacity), np.zeros(cases)
+    for n in range(products):
+        for i in range(cases):
+            excess = inventory[n, i] - tables.newsvendor[states[i], n]
+            features[0, n, i] = _soften((excess + tables.mean[states[i], n]) / tables.scale[n])
+            spare[i] += excess
+            above[i] += max(excess, 0.0)
+    # The capacity to spare after filling every newsvendor level, at a fine and a coarse scale; the same
+    # if stock above those levels cannot help; and that stock.
+    for k, total in enumerate((spare, spare, spare - above, above)):
+        for i in range(cases):
+            features[1 + k, 0, i] = _soften(total[i] / tables.spreads[k])
+        for n in range(1, products):
+            for i in range(cases):
+                features[1 + k, n, i] = features[1 + k, 0, i]
+    for k in range(len(tables.fixed)):
+        for n in range(products):
+            row, column = features[1 + TOTALS + k, n], tables.fixed[k, n]
+            for i in range(cases):
+                row[i] = column[np.uint64(states[i]) if len(column) > 1 else np.uint64(0)]
+    return features
+
+
+@kernel
+def _pull_back(
+    tables: _Tables, states: Ints, inventory: Float32s, features: Float32s, gradient: Float32s
+) -> Float32s:
+    products, cases = inventory.shape
+    totals, result = np.zeros((TOTALS, cases)), np.empty_like(inventory)
+    for k in range(TOTALS):
+        for n in range(products):
+            for i in range(cases):
+                totals[k, i] += gradient[1 + k, n, i]
+        for i in range(cases):
+            totals[k, i] *= _slope(features[1 + k, 0, i]) / tables.spreads[k]
+    for n in range(products):
+        for i in range(cases):
+            is_above = inventory[n, i] > tables.newsvendor[states[i], n]
+            own = gradient[0, n, i] * _slope(features[0, n, i]) / tables.scale[n]
+            result[n, i] = own + totals[0, i] + totals[1, i] + (totals[3, i] if is_above else totals[2, i])
+    return result
+
+
+class Features:
+    """A layer from inventory [product, case] to [feature, product, case]. The first is the own stock."""
 
     def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.capacity, spread = model.capacity, total_scale(model)
-        tables = {
-            "fixed": fixed_features(model),
-            "spreads": [spread, 2 * (spread + model.shortfall_scale), spread, spread],
-            **{name: getattr(model, name) for name in ("newsvendor", "mean", "scale", "start")},
-        }
-        for name, table in tables.items():
-            self.register_buffer(name, constant(table), persistent=False)
+        spread = _total_scale(model)
+        spreads = np.array([spread, 2 * (spread + model.shortfall_scale), spread, spread])
+        fixed = np.array(_fixed_features(model), np.float32, order="C")
+        self._tables = _Tables(
+            float(model.capacity), model.newsvendor, model.mean, model.scale, spreads, fixed
+        )
 
-    def forward(self, inventory: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Each product's own stock [case, product], and the totals [case, STOCK_FEATURES - 1]."""
-        excess = inventory - self.newsvendor[states]
-        spare, above = excess.sum(1) + self.capacity, excess.relu().sum(1)
-        totals = torch.stack([spare, spare, spare - above, above], 1) / self.spreads
-        return _soften((excess + self.mean[states]) / self.scale), _soften(totals)
-
-    def decode(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        """Inventory and demand states from the environment's observations, as `Codec.states` finds them."""
-        stock, flags = observations.tensor_split([len(self.scale)], 1)
-        inventory = self.start + self.scale * BOUND * stock / (BOUND - stock.abs()).clamp(min=1e-6)
-        return inventory, flags.argmax(1) if flags.numel() else stock.new_zeros(len(stock), dtype=torch.long)
-
-
-def _soften(values: Tensor) -> Tensor:
-    """Bounded, so that a backlog deeper than any in training still gets a sensible plan."""
-    return 4 * nn.functional.softsign(values / 4)
+    def __call__(self, states: Ints, inventory: Array) -> tuple[Float32s, PullBack]:
+        features = _features(self._tables, states, inventory)
+        return features, lambda gradient: (_pull_back(self._tables, states, inventory, features, gradient),)

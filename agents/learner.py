@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from flexenv.agents.networks import Network
 from flexenv.agents.tensor_files import Tensors, load_weights
+from flexenv.compiled import Ints
+from flexenv.model import Model
 
 
 class Learner(Protocol):
@@ -22,6 +25,16 @@ class Learner(Protocol):
     def learn(self, until: int, report: Callable[[int], object]) -> None:
         """Go on until `steps` reaches `until`, reporting it on the way."""
 
+    def experience(self) -> dict[str, Tensor]:
+        """All besides weights and optimisers that the next `learn` depends on."""
+
+    def recall(self, experience: Tensors) -> None: ...
+
+
+def starting_states(model: Model, count: int) -> Ints:
+    """Demand states in their long-run proportions, so that every batch holds the whole season."""
+    return np.searchsorted(model.state_law.cumsum(), (np.arange(count) + 0.5) / count).astype(np.int64)
+
 
 def with_prefix(prefix: str, tensors: Tensors) -> dict[str, Tensor]:
     return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
@@ -33,7 +46,9 @@ def under_prefix(prefix: str, tensors: Tensors) -> dict[str, Tensor]:
 
 
 def state_of(learner: Learner) -> dict[str, Tensor]:
-    tensors = with_prefix("weights", learner.weights.state_dict())
+    tensors = with_prefix("weights", learner.weights.state_dict()) | with_prefix(
+        "experience", learner.experience()
+    )
     for number, optimizer in enumerate(learner.optimizers):
         for parameter, moments in optimizer.state_dict()["state"].items():
             tensors |= with_prefix(f"optimizer{number}/{parameter}", moments)
@@ -42,6 +57,7 @@ def state_of(learner: Learner) -> dict[str, Tensor]:
 
 def restore(learner: Learner, tensors: Tensors) -> None:
     load_weights(learner.weights, under_prefix("weights", tensors))
+    learner.recall(under_prefix("experience", tensors))
     for number, optimizer in enumerate(learner.optimizers):
         state = optimizer.state_dict()
         for parameter in state["param_groups"][0]["params"]:

@@ -1,12 +1,18 @@
-"""Networks from a batch of states to a few numbers for each product, [case, product, output]."""
+"""Networks from a batch of states to a few numbers for each product, [output, product, case]."""
 
+import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import hardswish
 
-from flexenv.agents.features import FIXED_FEATURES, STOCK_FEATURES, Features
+from flexenv.agents.bridge import call_compiled
+from flexenv.agents.features import FEATURES, Features
 from flexenv.agents.rationing import CONTROLS
 from flexenv.agents.settings import Settings
 from flexenv.model import Model
+
+
+def _apply(layer: nn.Linear, columns: Tensor) -> Tensor:
+    return torch.addmm(layer.bias[:, None], layer.weight, columns)
 
 
 class Network(nn.Module):
@@ -28,21 +34,16 @@ class SharedNetwork(Network):
 
     def __init__(self, model: Model, width: int, outputs: int) -> None:
         super().__init__(model, width, outputs)
-        self.fixed = nn.Linear(FIXED_FEATURES, width)
-        self.own = nn.Linear(1, width, bias=False)
-        self.totals = nn.Linear(STOCK_FEATURES - 1, width, bias=False)
+        self.first = nn.Linear(FEATURES, width)
         self.second = nn.Linear(width, width, bias=False)
         self.pooled = nn.Linear(width, width)
-        self.own.weight.data *= 0.2
 
     def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
-        own, totals = self.features(inventory, states)
-        fixed = self.fixed(self.features.fixed)
-        fixed = fixed if len(fixed) == 1 else fixed.index_select(0, states)
-        hidden = silu(self.own(own[..., None]) + (fixed + self.totals(totals)[:, None]))
-        hidden = silu(self.second(hidden) + self.pooled(hidden.mean(1, keepdim=True)))
-        outputs: Tensor = self.last(hidden)
-        return outputs
+        shape = (-1, *inventory.shape)
+        hidden = hardswish(_apply(self.first, call_compiled(self.features, states, inventory).flatten(1)))
+        others = _apply(self.pooled, hidden.view(shape).mean(1))
+        hidden = hardswish((self.second.weight @ hidden).view(shape) + others[:, None])
+        return _apply(self.last, hidden.flatten(1)).view(shape)
 
 
 class PlainNetwork(Network):
@@ -56,9 +57,10 @@ class PlainNetwork(Network):
         nn.init.zeros_(self.state.weight)
 
     def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
-        hidden = silu(self.own(self.features(inventory, states)[0]) + self.state(states))
-        outputs: Tensor = self.last(silu(self.second(hidden)))
-        return outputs.view(*inventory.shape, -1)
+        hidden = hardswish(
+            _apply(self.own, call_compiled(self.features, states, inventory)[0]) + self.state(states).T
+        )
+        return _apply(self.last, hardswish(_apply(self.second, hidden))).view(-1, *inventory.shape)
 
 
 NETWORKS: dict[str, type[Network]] = {"shared": SharedNetwork, "mlp": PlainNetwork}

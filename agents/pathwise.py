@@ -12,9 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from flexenv.agents.bridge import call_compiled
+from flexenv.agents.learner import starting_states
 from flexenv.agents.networks import NETWORKS, Network, actor_network
 from flexenv.agents.rationing import Rationing
 from flexenv.agents.settings import PathwiseSettings
+from flexenv.agents.tensor_files import Tensors
 from flexenv.loss import expected_costs
 from flexenv.model import Model
 from flexenv.streams import Purpose, stream_keys
@@ -25,7 +28,7 @@ PRICED_PERIODS = 4  # of each window, from which the second network learns
 def unroll(
     plan: Callable[[Tensor, Tensor], Tensor], inventory: Tensor, demand: Tensor, states: Tensor
 ) -> tuple[list[Tensor], Tensor]:
-    """The env's transition in torch, through `demand` [period, chain, product].
+    """The env's transition in torch, through `demand` [period, product, chain].
 
     Returns the inventory at the start and after each period, and the levels after each production.
     """
@@ -37,10 +40,10 @@ def unroll(
 
 
 def cost_slopes(model: Model, levels: Tensor, states: Tensor) -> Tensor:
-    """The exact derivative of expected cost in `levels` [period, chain, product]."""
-    columns = np.ascontiguousarray(levels.detach().flatten(0, 1).T.cpu().numpy(), dtype=float)
+    """The exact derivative of expected cost in `levels` [period, product, chain]."""
+    columns = np.ascontiguousarray(levels.detach().transpose(0, 1).flatten(1).cpu().numpy(), dtype=float)
     slopes = expected_costs(model.loss, columns, states.flatten().cpu().numpy())[1]
-    return torch.from_numpy(slopes.T).to(levels).reshape(levels.shape)
+    return torch.from_numpy(slopes).to(levels).view(model.products, *states.shape).transpose(0, 1)
 
 
 class Pathwise:
@@ -49,7 +52,7 @@ class Pathwise:
         self._model, self._settings, self._device = model, settings, device
         self.network: Network = actor_network(model, settings)
         self._pricer = NETWORKS[settings.network](model, settings.width, 2)
-        self._rationing = Rationing(model).to(device)
+        self._rationing = Rationing(model)
         self.weights: nn.Module = nn.ModuleList([self.network, self._pricer]).to(device)
         self.optimizers: list[torch.optim.Optimizer] = [
             torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
@@ -58,25 +61,30 @@ class Pathwise:
         self.steps = 0
         self.diagnostics: dict[str, float] = {}
         self._keys = stream_keys(seed, Purpose.TRAINING, settings.envs)
-        self._states = np.zeros(settings.envs, np.int64)
-        self._inventory = self.network.features.start.repeat(settings.envs, 1)
+        self._states = starting_states(model, settings.envs)
+        self._inventory = torch.tensor(model.start[:, None], device=device).float().repeat(1, settings.envs)
         # All products share one large price, that of capacity; the small differences must not drown in it.
         self._difference_scale = float(np.sqrt(model.holding * model.backorder).mean())
         self._price_scale = self._difference_scale * (1 + model.relaxation)
 
+    def experience(self) -> dict[str, Tensor]:
+        return {"inventory": self._inventory, "states": torch.from_numpy(self._states)}
+
+    def recall(self, experience: Tensors) -> None:
+        self._inventory, self._states = experience["inventory"].to(self._device), experience["states"].numpy()
+
     def _plan(self, inventory: Tensor, states: Tensor) -> Tensor:
-        plans: Tensor = self._rationing(self.network(inventory, states).tanh(), inventory, states)
-        return plans
+        return call_compiled(self._rationing, states, self.network(inventory, states).tanh(), inventory)
 
     def _prices(self, inventory: Tensor, states: Tensor) -> Tensor:
         """The estimated change in all cost to come, for one more unit of each product."""
-        common, own = self._pricer(inventory, states).unbind(-1)
-        prices: Tensor = self._price_scale * common.mean(1, keepdim=True)
-        return prices + self._difference_scale * (own - own.mean(1, keepdim=True))
+        common, own = self._pricer(inventory, states).unbind()
+        prices: Tensor = self._price_scale * common.mean(0)
+        return prices + self._difference_scale * (own - own.mean(0))
 
     def _price_loss(self, inventory: Tensor, states: Tensor, gradients: Tensor) -> Tensor:
         errors = self._prices(inventory, states) - gradients
-        common = errors.mean(1, keepdim=True)
+        common = errors.mean(0)
         return (common / self._price_scale).square().mean() + (
             (errors - common) / self._difference_scale
         ).square().mean()
@@ -85,7 +93,7 @@ class Pathwise:
         settings = self._settings
         clocks = np.full(settings.envs, self.steps // settings.envs)
         block = self._model.sampler.block(self._keys, clocks, self._states, settings.window)
-        demand = torch.from_numpy(block.demand).permute(1, 2, 0).to(self._inventory).contiguous()
+        demand = torch.from_numpy(block.demand).transpose(0, 1).to(self._inventory).contiguous()
         states = torch.from_numpy(block.states).to(self._device)
         inventories, levels = unroll(self._plan, self._inventory.requires_grad_(), demand, states)
         priced = list(range(settings.window))[:: -(-settings.window // PRICED_PERIODS)]
@@ -98,9 +106,9 @@ class Pathwise:
         slopes = cost_slopes(self._model, levels, states[:-1])
         torch.autograd.backward([levels, inventories[-1]], [slopes, final_prices])
         loss = self._price_loss(
-            torch.cat([inventories[t].detach() for t in priced]),
+            torch.cat([inventories[t].detach() for t in priced], 1),
             states[priced].flatten(),
-            torch.cat([gradient for t in priced if (gradient := inventories[t].grad) is not None]),
+            torch.cat([gradient for t in priced if (gradient := inventories[t].grad) is not None], 1),
         )
         torch.autograd.backward(loss)
         # One length for every gradient would ignore rare, costly backlogs; Adam alone bounds the step.

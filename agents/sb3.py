@@ -13,12 +13,17 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
+from flexenv.agents.learner import starting_states
 from flexenv.agents.networks import Network
-from flexenv.agents.rationing import CONTROLS, Planner
+from flexenv.agents.rationing import CONTROLS, Rationing
 from flexenv.agents.sb3_policies import ProductPolicy, ProductSACPolicy, ProductTD3Policy
 from flexenv.agents.settings import A2CSettings, SB3Settings
+from flexenv.agents.tensor_files import Tensors
 from flexenv.agents.vec_env import FlexCapVecEnv
 from flexenv.model import Model
+from flexenv.streams import Purpose, child_keys, stream_keys
+
+REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 CLASSES: dict[str, tuple[Any, Any]] = {
     "ppo": (PPO, ProductPolicy),
@@ -42,15 +47,15 @@ class TrainingEnv(VecEnvWrapper):
         )
         controls = Box(-1.0, 1.0, (CONTROLS * model.products,), np.float32)
         super().__init__(env, action_space=controls if settings.rationing else None)
-        self._simulator, self._settings, self._planner = env.simulator, settings, Planner(model)
+        self.simulator, self._settings, self._rationing = env.simulator, settings, Rationing(model)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
     def step_async(self, actions: Any) -> None:
         if self._settings.rationing:
-            plans = self._planner.plans(actions, self._simulator.inventory.T, self._simulator.states)
-            actions = 2 * plans / self._simulator.model.capacity - 1
+            plans = self._rationing.plans(actions, self.simulator.inventory.T, self.simulator.states)
+            actions = 2 * plans / self.simulator.model.capacity - 1
         self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -82,17 +87,25 @@ class SharedDemandBuffer(RolloutBuffer):
 
 
 def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, Any]:
+    model = env.simulator.model
     known = inspect.signature(CLASSES[algo][0]).parameters
     options = {name: value for name, value in settings if name in known}
     if isinstance(settings, A2CSettings):
+        options["policy_kwargs"] = {
+            "instance": model.instance,
+            **settings.model_dump(include={"network", "width", "noise"}),
+        }
         options["normalize_advantage"] = True
         options["rollout_buffer_class"] = SharedDemandBuffer
         options["rollout_buffer_kwargs"] = {"shared_demand": settings.shared_demand}
     else:
+        options["policy_kwargs"] = {"model": model, "settings": settings}
         options["learning_starts"] = 0  # until then SB3 would act at random, far from any sensible stock
+    if algo == "a2c":
+        options["use_rms_prop"] = False
     if algo == "td3":
-        shape = (settings.envs, *(env.action_space.shape or ()))
-        options["action_noise"] = NormalActionNoise(np.zeros(shape[1:]), np.full(shape[1:], settings.noise))
+        zeros = np.zeros(env.action_space.shape or ())
+        options["action_noise"] = NormalActionNoise(zeros, zeros + settings.noise)
     return options
 
 
@@ -105,11 +118,13 @@ class SB3Learner:
         options = _options(algo, settings, env)
         # SB3's own measure of progress restarts with every call of learn().
         options["learning_rate"] = lambda _: settings.learning_rate_at(self.steps)
-        self.steps = 0
+        self.steps, self._env, self._key = 0, env, stream_keys(seed, Purpose.TRAINING, 1)
+        together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
+        self._states = starting_states(model, settings.envs // together).repeat(together)
+        self._inventory = np.tile(model.start, (settings.envs, 1))
         self.algorithm = algorithm(
             policy,
             env,
-            policy_kwargs={"model": model, "settings": settings},
             seed=seed,
             device=device,
             **options,
@@ -125,11 +140,33 @@ class SB3Learner:
     def diagnostics(self) -> dict[str, float]:
         return {name: float(value) for name, value in self.algorithm.logger.name_to_value.items()}
 
+    def experience(self) -> dict[str, torch.Tensor]:
+        arrays = {"inventory": self._inventory, "states": self._states, "updates": self.algorithm._n_updates}
+        if replay := getattr(self.algorithm, "replay_buffer", None):
+            arrays |= {name: getattr(replay, name)[: replay.size()] for name in REPLAY_ARRAYS}
+            arrays["position"] = replay.pos
+        return {name: torch.as_tensor(array) for name, array in arrays.items()}
+
+    def recall(self, experience: Tensors) -> None:
+        self._inventory, self._states = experience["inventory"].numpy(), experience["states"].numpy()
+        self.algorithm._n_updates = int(experience["updates"])
+        if replay := getattr(self.algorithm, "replay_buffer", None):
+            size = len(experience["rewards"])
+            for name in REPLAY_ARRAYS:
+                getattr(replay, name)[:size] = experience[name].numpy()
+            replay.pos, replay.full = int(experience["position"]), size == replay.buffer_size
+
     def learn(self, until: int, report: Callable[[int], object]) -> None:
         def on_step(*_: object) -> bool:
             self.steps = self.algorithm.num_timesteps
             report(self.steps)
             return True
 
+        # Each interval starts from a seed of its own, so a resumed run equals one that was never stopped.
+        self.algorithm.set_env(self._env, force_reset=True)
+        self.algorithm.set_random_seed(int(child_keys(self._key, self.steps)[0]) % 2**32)
+        starts = zip(self._inventory, self._states, strict=True)
+        self._env.set_options([{"inventory": stock, "demand_state": state} for stock, state in starts])
         self.algorithm.num_timesteps = self.steps
         self.algorithm.learn(until - self.steps, on_step, log_interval=None, reset_num_timesteps=False)
+        self._inventory, self._states = self._env.simulator.inventory.T.copy(), self._env.simulator.states

@@ -1,9 +1,10 @@
-"""Our networks as stable-baselines3 policies. Each takes `model` and `settings` in `policy_kwargs`."""
+"""Our networks as stable-baselines3 policies."""
 
 import math
 from typing import Any
 
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
@@ -11,28 +12,35 @@ from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
+from flexenv.agents.bridge import as_array
 from flexenv.agents.networks import NETWORKS, Network, actor_network
-from flexenv.agents.settings import OffPolicySettings, SB3Settings
-from flexenv.model import Model
+from flexenv.agents.settings import OffPolicySettings
+from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.errors import InputError, check_choice
+from flexenv.model import Model, model_of
+from flexenv.spaces import Codec
 
 
 class Observing(nn.Module):
     """Runs a network on the environment's observations, and lays its outputs out in a row."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, model: Model) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._codec = network, Codec(model)
 
     def forward(self, observations: Tensor) -> Tensor:
-        outputs: Tensor = self.network(*self.network.features.decode(observations))
-        return outputs.flatten(1)
+        inventory, states = self._codec.states(as_array(observations))
+        outputs: Tensor = self.network(
+            torch.from_numpy(inventory.T).to(observations), torch.from_numpy(states).to(observations.device)
+        )
+        return outputs.flatten(0, 1).T
 
 
 class _ActorAndCritic(nn.Module):
-    def __init__(self, model: Model, settings: SB3Settings) -> None:
+    def __init__(self, model: Model, network: str, width: int, controls: int) -> None:
         super().__init__()
-        self.actor = Observing(actor_network(model, settings))
-        self.critic = Observing(NETWORKS[settings.network](model, settings.width, 1))
+        self.actor = Observing(NETWORKS[network](model, width, controls), model)
+        self.critic = Observing(NETWORKS[network](model, width, 1), model)
 
     def forward_actor(self, observations: Tensor) -> Tensor:
         return torch.tanh(self.actor(observations))
@@ -45,22 +53,52 @@ class _ActorAndCritic(nn.Module):
 
 
 class ProductPolicy(ActorCriticPolicy):
-    """For PPO and A2C. Products share the spread of the noise too, so no weight depends on their number."""
+    """The shared network for PPO and A2C: pass `policy_kwargs={"instance": ...}` with the env's instance.
 
-    def __init__(self, *args: Any, model: Model, settings: SB3Settings, **kwargs: Any) -> None:
-        self._model, self._settings = model, settings
-        super().__init__(*args, **kwargs)
+    Products share the spread of the noise too, so no weight depends on their number.
+    """
+
+    def __init__(
+        self,
+        observation_space: Box,
+        action_space: Box,
+        lr_schedule: Schedule,
+        *,
+        instance: InstanceLike = DEFAULT_INSTANCE,
+        network: str = "shared",
+        width: int = 32,
+        noise: float = 0.1,
+        use_sde: bool = False,
+        optimizer_class: type[torch.optim.Optimizer] = torch.optim.Adam,
+        optimizer_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        check_choice("network", network, NETWORKS)
+        check_choice("use_sde", use_sde, [False])
+        self._model = model_of(load_instance(instance))
+        if observation_space != Codec(self._model).observation_space():
+            raise InputError("instance: it does not fit the env's observations; give the env's instance")
+        self._network, self._width, self._noise = network, width, noise
+        super().__init__(
+            observation_space,
+            action_space,
+            lr_schedule,
+            optimizer_class=optimizer_class,
+            optimizer_kwargs=optimizer_kwargs or {"fused": True},
+        )
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.mlp_extractor: Any = _ActorAndCritic(self._model, self._settings)
+        controls = math.prod(self.action_space.shape or ()) // self._model.products
+        self.mlp_extractor: Any = _ActorAndCritic(self._model, self._network, self._width, controls)
         self.action_net: Any = nn.Identity()
         self.value_net: Any = nn.Identity()
-        controls = math.prod(self.action_space.shape or ()) // self._model.products
-        self.log_std = nn.Parameter(torch.full((controls,), math.log(self._settings.noise)))
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-8, fused=True)
+        self.log_std = nn.Parameter(torch.full((controls,), math.log(self._noise)))
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Distribution:
-        return self.action_dist.proba_distribution(latent_pi, self.log_std.repeat(self._model.products))
+        return self.action_dist.proba_distribution(
+            latent_pi, self.log_std.repeat_interleave(self._model.products)
+        )
 
 
 def _off_policy_options(settings: OffPolicySettings) -> dict[str, Any]:
@@ -78,7 +116,7 @@ class ProductSACPolicy(SACPolicy):
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor: Any = super().make_actor(features_extractor)
-        actor.mu = Observing(actor_network(self._model, self._settings))
+        actor.mu = Observing(actor_network(self._model, self._settings), self._model)
         nn.init.zeros_(actor.log_std.weight)
         nn.init.constant_(actor.log_std.bias, math.log(self._settings.noise))
         return actor
@@ -91,5 +129,7 @@ class ProductTD3Policy(TD3Policy):
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor = super().make_actor(features_extractor)
-        actor.mu = nn.Sequential(Observing(actor_network(self._model, self._settings)), nn.Tanh())
+        actor.mu = nn.Sequential(
+            Observing(actor_network(self._model, self._settings), self._model), nn.Tanh()
+        )
         return actor

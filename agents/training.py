@@ -1,6 +1,5 @@
 """The training loop: learn for an interval, score on the validation stream, keep the best, save."""
 
-import math
 import os
 import time
 import warnings
@@ -17,10 +16,10 @@ from flexenv.agents.pathwise import Pathwise
 from flexenv.agents.run_folder import RunFolder, check_free, run_files
 from flexenv.agents.settings import PathwiseSettings, SB3Settings, settings_for
 from flexenv.agents.tensor_files import Tensors, snapshot
+from flexenv.agents.validation import Validator
 from flexenv.baselines import lower_bound
 from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.errors import ConvergenceError, InputError
-from flexenv.evaluation import default_periods, score_policy
 from flexenv.model import model_of
 from flexenv.progress import progress
 from flexenv.rollout import warm_up_periods
@@ -43,10 +42,9 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def _new_learner(description: Description, intervals_done: int, device: torch.device) -> Learner:
+def _new_learner(description: Description, device: torch.device) -> Learner:
     model, settings = model_of(description.instance), description.settings
-    # A resumed run must not meet its first demand again. SB3 takes seeds of 32 bits.
-    seed = int(stream_keys(description.seed, Purpose.TRAINING, intervals_done + 1)[-1]) % 2**32
+    seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
     if isinstance(settings, PathwiseSettings):
         return Pathwise(model, settings, seed, device)
     from flexenv.agents.sb3 import SB3Learner
@@ -75,8 +73,9 @@ class _Run:
         self, description: Description, device: torch.device, tensors: Tensors, history: list[Row]
     ) -> None:
         self.description, self.history = description, history
-        self.learner = _new_learner(description, len(history), device)
+        self.learner = _new_learner(description, device)
         self.best_weights = under_prefix("best", tensors)
+        self._validator = Validator(model_of(description.instance), description.seed)
         self._bound = lower_bound(description.instance).cost
         self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
         if history:
@@ -95,16 +94,15 @@ class _Run:
     def status(self) -> str:
         row = self.history[-1]
         gap = f", {row['validation/gap']:.2%} over the bound" if "validation/gap" in row else ""
-        return f"cost {row[COST]:.5g}{gap}" if math.isfinite(row[COST]) else "unstable"
+        return f"cost {row[COST]:.5g}{gap}"
 
     def validate(self) -> None:
-        model, weights = model_of(self.description.instance), snapshot(self.learner.network.state_dict())
-        agent, periods = Agent(self.description, weights), default_periods(model) // 4
-        score = score_policy(agent, model, self.description.seed, Purpose.SELECTION, periods)
+        weights = snapshot(self.learner.network.state_dict())
+        cost, half_width = self._validator(Agent(self.description, weights))
         row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
-        row |= {COST: score.cost, "validation/half_width": score.half_width}
+        row |= {COST: cost, "validation/half_width": half_width}
         if self._bound > 1e-9:
-            row["validation/gap"] = score.cost / self._bound - 1
+            row["validation/gap"] = cost / self._bound - 1
         self.history.append(row | self.learner.diagnostics)
         if self.best_row is self.history[-1]:
             self.best_weights = weights
@@ -114,7 +112,7 @@ class _Run:
 
     def check_outcome(self, stayed_finite: bool) -> None:
         best, last = self.best_row, self.history[-1]
-        if stayed_finite and math.isfinite(last[COST]) and last[COST] <= DIVERGED * best[COST] + 1e-9:
+        if stayed_finite and last[COST] <= DIVERGED * best[COST] + 1e-9:
             return
         ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
         problem = f"training diverged: it {ending}; try a lower learning_rate"

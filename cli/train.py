@@ -4,7 +4,6 @@ import json
 import re
 import shlex
 import statistics
-import sys
 import warnings
 from itertools import count
 from pathlib import Path
@@ -21,11 +20,11 @@ from flexenv.cli.options import (
     Periods,
     Policies,
     print_json,
+    say,
     split_list,
 )
 from flexenv.errors import InputError, check_choice
 from flexenv.files import read_mapping, write_atomic
-from flexenv.text import printable
 
 if TYPE_CHECKING:
     from flexenv.agents import Agent
@@ -33,10 +32,6 @@ if TYPE_CHECKING:
 
 RUNS = Path("runs")
 MAX_SEEDS = 100
-
-
-def _say(message: object, *_: object) -> None:
-    print(printable(str(message)), file=sys.stderr)
 
 
 def _parse_seeds(text: str) -> list[int]:
@@ -102,10 +97,10 @@ def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format:
     else:
         print(result.table().render(format), end="", flush=True)
     if len(costs := [result.scores[name].cost for name in agents]) > 1:
-        _say(
+        say(
             f"Mean of {len(costs)} seeds: {statistics.fmean(costs):.5g} ({min(costs):.5g} to {max(costs):.5g})"
         )
-    _say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")
+    say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")
 
 
 def train(
@@ -167,9 +162,9 @@ def train(
     agents = {}
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             for each, folder in folders.items():
-                _say(f"Training {algo} on {problem.name} with seed {each}, in {folder}")
+                say(f"Training {algo} on {problem.name} with seed {each}, in {folder}")
                 agent = training.train(
                     problem,
                     algo=algo,
@@ -185,5 +180,5 @@ def train(
         _report(out, agents, comparison.compare(problem, names, agents, periods=periods), format)
     except KeyboardInterrupt:
         again = ["flexcap", "train", "--resume", "--out", str(out), "--seed", ",".join(map(str, seeds))]
-        _say(f"Stopped. To carry on from the last checkpoint: {shlex.join(again)}")
+        say(f"Stopped. To carry on from the last checkpoint: {shlex.join(again)}")
         raise typer.Exit(130) from None

@@ -1,0 +1,47 @@
+"""Scoring checkpoints quickly, all on one stretch of demand from the selection stream.
+
+The stretch is short, so its luck is measured on the AF policy, whose long-run cost is quick to find, and taken
+out. That is one constant for a whole run: it moves the learning curve, but no choice and no gradient.
+"""
+
+import math
+
+import numpy as np
+
+from flexenv.baselines import af
+from flexenv.compiled import Floats
+from flexenv.evaluation import score_policy
+from flexenv.loss import expected_costs
+from flexenv.model import Model
+from flexenv.policy import Policy
+from flexenv.rollout import Chains, Roller, roller, whole_cycles
+from flexenv.score import Estimate, estimate
+from flexenv.streams import Purpose, stream_keys
+
+
+class Validator:
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model = model
+        self._keys = stream_keys(seed, Purpose.SELECTION, min(max(1024 // model.products, 16), 256))
+        yardstick = af(model.instance)
+        self._long_run = score_policy(yardstick, model, seed, Purpose.SELECTION)
+        self._luck = self._chain_costs(yardstick.roll) - self._long_run.cost
+
+    def _chain_costs(self, roll: Roller) -> Floats:
+        model = self._model
+        chains, totals = Chains(model, self._keys), np.zeros(len(self._keys))
+        for block in chains.blocks(whole_cycles(model, 50 + 5 * model.relaxation)):
+            roll(chains.inventory, block)
+        horizon = whole_cycles(model, 400 + 5 * model.relaxation)
+        for block in chains.blocks(horizon):
+            levels = roll(chains.inventory, block).reshape(model.products, -1)
+            costs, _ = expected_costs(model.loss, levels, block.states[:-1].ravel())
+            totals += costs.reshape(-1, len(totals)).sum(axis=0)
+        return totals / horizon
+
+    def __call__(self, policy: Policy) -> Estimate:
+        costs = self._chain_costs(roller(policy, self._model))
+        if not self._long_run.stable:
+            return estimate(costs)
+        cost, half_width = estimate(costs - self._luck)
+        return Estimate(cost, math.hypot(half_width, self._long_run.half_width))
