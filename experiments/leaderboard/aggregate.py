@@ -14,7 +14,7 @@ import numpy as np
 
 from flexenv.compiled import Floats
 from flexenv.experiments.leaderboard.digests import digest
-from flexenv.experiments.leaderboard.paired import LEVEL, ROUNDING, not_rejected
+from flexenv.experiments.leaderboard.paired import LEVEL, ROUNDING
 from flexenv.experiments.leaderboard.records import InstanceResult, Results
 
 DRAWS = 2000
@@ -115,6 +115,12 @@ def with_gaps(results: Results) -> list[InstanceResult]:
     return sorted((result for result in results.results if result.reference), key=lambda each: each.instance)
 
 
+def _ties(entrant: Aggregate, best: Aggregate) -> bool:
+    """Whether the bootstrap's interval for the paired difference reaches zero."""
+    as_good = np.mean(entrant.mean_draws <= best.mean_draws + ROUNDING)
+    return math.isfinite(entrant.mean.value) and bool(as_good > LEVEL / 2)
+
+
 def aggregates(results: Results) -> list[Aggregate]:
     """Best first. Whoever lacks a cost somewhere comes after all who do not."""
     if not (counted := with_gaps(results)):
@@ -123,11 +129,4 @@ def aggregates(results: Results) -> list[Aggregate]:
         (_aggregate(name, counted, results.seed) for name in results.names),
         key=lambda each: (-each.scored, each.mean.value, each.interquartile_mean.value, each.name),
     )
-    if not (complete := [each for each in ranked if math.isfinite(each.mean.value)]):
-        return ranked
-    best, *others = complete
-    p_values = {
-        each.name: 2 * float(np.mean(each.mean_draws <= best.mean_draws + ROUNDING)) for each in others
-    }
-    tied = not_rejected(p_values) | {best.name}
-    return [replace(each, tied=each.name in tied) for each in ranked]
+    return [replace(each, tied=_ties(each, ranked[0])) for each in ranked]

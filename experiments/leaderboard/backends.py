@@ -13,6 +13,7 @@ from typing import Any
 from flexenv.compiled import thread_count
 from flexenv.errors import InputError
 from flexenv.experiments.leaderboard.cells import Cell, Outcome, run_cell
+from flexenv.experiments.leaderboard.digests import source_digest, versions
 from flexenv.experiments.leaderboard.worker import Worker
 
 CONNECT_SECONDS = 10
@@ -46,18 +47,25 @@ def run_locally(cells: Sequence[Cell], workers: int | None) -> Finished:
             yield positions[future], future.result()
 
 
-def _run_on_dask_worker(packed: bytes, code: str, job: str) -> Outcome:
-    cell: Cell = pickle.loads(packed)
-    if cell.code != code:
-        raise InputError(
-            "scheduler: a worker has another version of flexcap; install the same one everywhere"
-        )
+def _software() -> dict[str, str]:
+    """What a worker must share with the client to give its numbers. A build such as +cpu may differ."""
+    releases = {name: version.partition("+")[0] for name, version in versions().items()}
+    code = source_digest("flexenv", "flexenv.baselines", "flexenv.agents", "flexenv.experiments.leaderboard")
+    return {**releases, "python": "{}.{}".format(*sys.version_info), "flexcap's code": code}
+
+
+def _run_on_dask_worker(packed: bytes, software: dict[str, str], job: str) -> Outcome:
+    for name, version in software.items():
+        if (found := _software().get(name)) != version:
+            raise InputError(
+                f"scheduler: {name} is {version} here and {found} on a worker; install the same everywhere"
+            )
     if getattr(_dask_thread, "job", None) != job:  # an earlier job's process may hold old imports
         if hasattr(_dask_thread, "worker"):
             _dask_thread.worker.close()
         _dask_thread.job, _dask_thread.worker = job, Worker()
     worker: Worker = _dask_thread.worker
-    return worker.run(cell)
+    return worker.run(pickle.loads(packed))
 
 
 def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
@@ -73,9 +81,9 @@ def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
     with client:
         if not client.nthreads():
             print("waiting for workers to join the scheduler", file=sys.stderr)
-        job = uuid.uuid4().hex
+        job, software = uuid.uuid4().hex, _software()
         positions = {
-            client.submit(_run_on_dask_worker, pickle.dumps(cell), cell.code, job, pure=False, priority=-n): n
+            client.submit(_run_on_dask_worker, pickle.dumps(cell), software, job, pure=False, priority=-n): n
             for n, cell in enumerate(cells)
         }
         for future in dask.as_completed(positions, loop=client.loop):

@@ -1,6 +1,7 @@
 """The result of a leaderboard."""
 
 import os
+from copy import deepcopy
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,7 +12,7 @@ from flexenv.experiments.leaderboard.aggregate import aggregates
 from flexenv.experiments.leaderboard.document import to_document, to_json
 from flexenv.experiments.leaderboard.figures import FIGURES
 from flexenv.experiments.leaderboard.records import Results
-from flexenv.experiments.leaderboard.tables import TABLES, render
+from flexenv.experiments.leaderboard.tables import TABLES
 from flexenv.figures import save_figure
 
 
@@ -19,28 +20,28 @@ class Leaderboard:
     """Made by `run_leaderboard` and `load_leaderboard`."""
 
     def __init__(self, results: Results) -> None:
-        self._results, self._document = results, to_document(results)
+        self._ranked = aggregates(results)
+        self._document = to_document(results, self._ranked)
 
     def to_dict(self) -> dict[str, Any]:
         """What results.json holds."""
-        return to_document(self._results)
+        return deepcopy(self._document)
 
     def table(self, name: str = "summary", format: str = "table") -> str:
         """`summary`, `gaps`, `costs` or `details`, as a plain `table`, `csv`, `markdown` or `latex`."""
         check_choice("table", name, TABLES)
-        return render(self._document, name, format)
+        return TABLES[name](self._document, format).render(format)
 
     def save(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write results.json, the tables and the figures. Unless `overwrite`, earlier ones go to previous/."""
+        """Write results.json, tables and figures. Unless `overwrite`, earlier ones go to previous/."""
         target = folder.check_folder(out, overwrite=overwrite)
         contents = {folder.RESULTS: to_json(self._document).encode()}
         for file in folder.TABLE_FILES:
             name, suffix = file.split(".")
             contents[file] = self.table(name, folder.TABLE_FORMATS[suffix]).encode()
-        ranked = aggregates(self._results)
         with TemporaryDirectory() as scratch:
             for path in (Path(scratch, file) for file in folder.FIGURE_FILES):
-                save_figure(FIGURES[path.stem](ranked), path)
+                save_figure(FIGURES[path.stem](self._ranked), path)
                 contents[path.name] = path.read_bytes()
         folder.publish(target, contents, overwrite=overwrite)
 

@@ -1,18 +1,19 @@
 """A cell is one policy fitted and scored on one instance. It holds all that a worker needs."""
 
-import os
 import pickle
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from flexenv import baselines
+from flexenv.baselines.table_policy import TablePolicy
 from flexenv.errors import ConvergenceError, InputError, TooLargeError
 from flexenv.evaluation import evaluate
 from flexenv.experiments.entrants import policy_for
@@ -24,7 +25,8 @@ from flexenv.experiments.leaderboard.digests import (
     versions,
 )
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
-from flexenv.experiments.leaderboard.user_code import files_read, seed_globals
+from flexenv.experiments.leaderboard.user_code import seed_globals
+from flexenv.experiments.leaderboard.watching import Files, files_read
 from flexenv.files import read_mapping, write_atomic
 from flexenv.instance import Instance
 from flexenv.model import model_of
@@ -36,8 +38,8 @@ MAX_MESSAGE = 400
 class Outcome(Stored):
     format_version: Literal[1] = 1
     run: Run
-    references: dict[str, float] = {}  # the bound or the optimum, under their names in results.json
-    files: dict[str, str | None] = {}
+    references: dict[str, float] = Field(default_factory=dict)  # the bound or the optimum, with its error
+    files: Files = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,9 @@ class Cell:
     takes_seed: bool = False
     payload: bytes = field(default=b"", repr=False)  # pickled by this run, never read from a file
     refusal: str = ""
+    borrowed: bool = False  # a saved agent that was trained on another instance
 
-    @property
+    @cached_property
     def key(self) -> str:
         # A user's code and a saved agent may depend on the instance's names as well as on its numbers.
         problem = self.instance.to_dict() if self.payload else self.instance.fingerprint
@@ -69,17 +72,23 @@ class Cell:
         return source_digest("flexenv", "flexenv.baselines", *(["flexenv.agents"] if learns else []))
 
     def outcome(self, status: Status, message: str = "", **figures: Any) -> Outcome:
-        fields = {"source": self.source, "seed": self.seed, "digest": self.digest}
+        fields: dict[str, Any] = {
+            "source": self.source,
+            "seed": self.seed,
+            "digest": self.digest,
+            "borrowed": self.borrowed,
+        }
         return Outcome(run=Run(**fields, status=status, message=message[:MAX_MESSAGE], **figures))
 
 
 def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     """Return the policy, and the seconds it took if that is known."""
-    candidate = pickle.loads(cell.payload) if cell.payload else None
+    candidate: Any = pickle.loads(cell.payload) if cell.payload else None
+    make: Callable[[Instance], PolicyLike]
     if cell.kind == "saved":
         return policy_for(candidate, cell.instance), None
     if cell.kind == "code":
-        seed_globals(cell.seed)
+        seed_globals(cell.seed, cell.payload)
         make = partial(policy_for, partial(candidate, seed=cell.seed) if cell.takes_seed else candidate)
     elif cell.kind == "trained":
         from flexenv.agents import train
@@ -100,7 +109,7 @@ def _measure(cell: Cell) -> Outcome:
     if cell.kind == "bound":
         bound = baselines.lower_bound(cell.instance)
         references = {"lower_bound": bound.cost, "lower_bound_error": bound.error}
-        return Outcome(run=cell.outcome("missing").run, references=references)
+        return Outcome(run=cell.outcome("missing").run, references=references)  # a bound has no policy
     policy, seconds = _fit(cell)
     score = evaluate(policy, cell.instance, seed=cell.scoring_seed, periods=cell.periods)
     if not score.stable:
@@ -109,31 +118,32 @@ def _measure(cell: Cell) -> Outcome:
             "unstable", message, seconds=seconds, periods=score.periods, warm_up=score.warm_up
         )
     outcome = cell.outcome("ok", seconds=seconds, **asdict(score))
-    if cell.kind == "baseline" and isinstance(policy, baselines.TablePolicy):
+    if cell.kind == "baseline" and isinstance(policy, TablePolicy):
         references = {"optimum": policy.optimum.cost, "optimum_error": policy.optimum.error}
         return Outcome(run=outcome.run, references=references)
     return outcome
 
 
 def _describe(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    places = [
-        f" ({os.path.basename(f.filename)}, line {f.lineno})" for f in frames if is_users_file(f.filename)
-    ]
-    return f"{type(error).__name__}: {error}"[: MAX_MESSAGE - 100] + "".join(places[-1:])
+    # Code that was sent by value has lost its file's name, but not its lines.
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
+    place = f" (in {frames[-1].name[:60]}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}"[: MAX_MESSAGE - len(place)] + place
 
 
 def run_cell(cell: Cell) -> Outcome:
     """Whatever the entrant does wrong becomes the cell's status."""
-    watch = files_read(cell.digest) if cell.kind == "code" else nullcontext(dict[str, str | None]())
+    watch = files_read(cell.digest) if cell.kind == "code" else nullcontext(Files())
     with watch as files:
         try:
             outcome = _measure(cell)
-        except (TooLargeError, ConvergenceError, NotImplementedError) as error:
+        except ConvergenceError as error:
+            outcome = cell.outcome("unavailable" if cell.kind == "baseline" else "unstable", str(error))
+        except (TooLargeError, NotImplementedError) as error:
             outcome = cell.outcome("unavailable", str(error))
         except (Exception, SystemExit) as error:
             outcome = cell.outcome("error", _describe(error))
-    return outcome.model_copy(update={"files": files})
+    return outcome.model_copy(update={"files": dict(files)})
 
 
 def read_outcome(folder: Path, cell: Cell) -> Outcome | None:

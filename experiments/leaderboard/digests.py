@@ -4,6 +4,7 @@ import dis
 import hashlib
 import io
 import json
+import os
 import pickle
 import sys
 import sysconfig
@@ -19,6 +20,7 @@ from typing import Any
 import flexenv
 
 LIBRARIES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
+NATIVE_SUFFIXES = (".onnx", ".h5", ".hdf5", ".parquet", ".pt")  # opened where Python cannot see it
 _BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl"}
 
 
@@ -58,10 +60,15 @@ def versions() -> dict[str, str]:
 
 
 def is_users_file(file: str) -> bool:
-    path = Path(file).absolute()
+    return not _is_installed(os.path.abspath(file))
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    path = Path(file)
     ours = [_folder(f"flexenv{part}") for part in ("", ".baselines", ".agents", ".experiments", ".cli")]
-    installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not installed and not any(map(path.is_relative_to, [sysconfig.get_path("stdlib"), *ours]))
+    homes = [Path(sysconfig.get_path("stdlib")), *ours]
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 
 
 def is_users_module(name: str | None) -> bool:
@@ -95,6 +102,12 @@ def _imported_inside(code: CodeType) -> list[object]:
     return found
 
 
+def _variables_named(code: CodeType) -> list[str | None]:
+    if not {"environ", "getenv"} & set(code.co_names):
+        return []
+    return [os.environ.get(text) for text in code.co_consts if isinstance(text, str) and text.isidentifier()]
+
+
 def _function_content(function: FunctionType) -> object:
     codes = _nested(function.__code__)
     used = sorted({name for code in codes for name in code.co_names} & set(function.__globals__))
@@ -106,6 +119,7 @@ def _function_content(function: FunctionType) -> object:
         [cell.cell_contents for cell in function.__closure__ or ()],
         {name: function.__globals__[name] for name in used},
         [_imported_inside(code) for code in codes],
+        [_variables_named(code) for code in codes],
     )
 
 
@@ -113,6 +127,14 @@ def _release(module_name: str) -> object:
     package = sys.modules.get(module_name.partition(".")[0])
     file = getattr(sys.modules[module_name], "__file__", None)
     return module_name, str(getattr(package, "__version__", "")), file and file_digest(file)
+
+
+def acting_part(thing: Any) -> Any:
+    """An SB3 model also holds its envs, buffers and a clock, none of which its actions depend on."""
+    sb3 = sys.modules.get("stable_baselines3.common.base_class")
+    return (
+        thing.policy if sb3 and getattr(type(thing), "predict", None) is sb3.BaseAlgorithm.predict else thing
+    )
 
 
 def _content(thing: Any) -> object:
@@ -143,14 +165,20 @@ def _content(thing: Any) -> object:
         return type(thing).__name__, str(getattr(thing, "name", ""))
     if (torch := sys.modules.get("torch")) and isinstance(thing, torch.Tensor):
         return thing.detach().cpu().numpy()  # its own pickle holds a memory address
-    return None
+    return None if acting_part(thing) is thing else acting_part(thing)
 
 
 class _ContentPickler(pickle.Pickler):
     """Writes code by content and sets in order. The bytes are only hashed, never loaded."""
 
     def persistent_id(self, thing: Any) -> object:
-        return sorted(map(repr, thing)) if type(thing) in (set, frozenset) else None
+        if type(thing) in (set, frozenset):
+            return repr(sorted(map(repr, thing))).encode()
+        if type(thing) is str or isinstance(thing, Path):
+            # As fresh bytes, because pickle marks shared strings, and a .pyc shares others than its source.
+            text = str(thing)
+            return ascii((text, text.endswith(NATIVE_SUFFIXES) and file_digest(text))).encode()
+        return None
 
     def reducer_override(self, thing: Any) -> Any:
         content = None if thing is tuple else _content(thing)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexenv.experiments.comparison import score_record
-from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval, aggregates
+from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval
 from flexenv.experiments.leaderboard.paired import difference, standing
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Entry, InstanceResult, Results
 from flexenv.score import Score, estimate
@@ -77,11 +77,11 @@ def _summary_record(aggregate: Aggregate) -> dict[str, Any]:
     }
 
 
-def to_document(results: Results) -> dict[str, Any]:
+def to_document(results: Results, ranked: list[Aggregate]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         **results.model_dump(mode="json", exclude={"results"}),
-        "summary": [_summary_record(each) for each in aggregates(results)],
+        "summary": [_summary_record(each) for each in ranked],
         "results": [_instance_record(result, results) for result in results.results],
     }
 

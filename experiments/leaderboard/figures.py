@@ -41,7 +41,8 @@ def profile(ranked: Sequence[Aggregate]) -> "Figure":
     axes = figure.subplots()
     left, right = _gap_axis(axes, [100 * gap for each in ranked for gap in each.gaps])
     scale, lines = axes.xaxis.get_transform(), []
-    even = scale.inverted().transform(np.linspace(*scale.transform([left, right]), 200)) / 100
+    start, end = scale.transform([left, right]).tolist()
+    even = scale.inverted().transform(np.linspace(start, end, 200)) / 100
     for position, (each, style) in enumerate(zip(ranked, line_styles(len(ranked)), strict=True)):
         steps = np.union1d(each.gaps[np.isfinite(each.gaps)], even)
         # Staggered, so that curves which coincide still show their markers.

@@ -13,7 +13,7 @@ from flexenv.catalogue import InstanceLike, instance_names, load_instance, suite
 from flexenv.errors import InputError, check_choice
 from flexenv.experiments.entrants import import_object, is_import
 from flexenv.experiments.leaderboard.cells import Cell
-from flexenv.experiments.leaderboard.digests import digest, object_digest
+from flexenv.experiments.leaderboard.digests import acting_part, digest, object_digest
 from flexenv.experiments.leaderboard.records import Entrant, Kind
 from flexenv.experiments.leaderboard.user_code import pack
 from flexenv.instance import Instance
@@ -129,7 +129,12 @@ class Lineup:
         for instance in self.instances:
             try:
                 agent = load_agent(source, instance)
-                fields: dict[str, Any] = {"digest": agent.digest, "payload": pack(source, agent)}
+                borrowed = agent.description.instance.fingerprint != instance.fingerprint
+                fields: dict[str, Any] = {
+                    "digest": agent.digest,
+                    "payload": pack(source, agent),
+                    "borrowed": borrowed,
+                }
             except InputError as error:
                 fields = {"refusal": str(error)}
             cells.append(self._cell(instance, "saved", source, **fields))
@@ -139,7 +144,7 @@ class Lineup:
 
     def _code(self, name: str, position: int, candidate: Any) -> list[list[Cell]]:
         spec = candidate if isinstance(candidate, str) else None
-        candidate = import_object(spec) if spec else candidate
+        candidate = acting_part(import_object(spec) if spec else candidate)
         if not callable(candidate) and not hasattr(candidate, "predict"):
             raise InputError(f"agent: {name} must be a function or have predict(), not {candidate!r:.60}")
         fields = {"digest": object_digest(candidate), "payload": pack(name, candidate, spec)}
@@ -156,8 +161,9 @@ class Lineup:
         ]
         cells = []
         for runs in zip(*parts, strict=True):
-            # Runs saved for other instances are no failures of the one saved for this instance.
-            offered = [cell for run in runs for cell in run]
-            cells.append([cell for cell in offered if not cell.refusal] or offered[:1])
+            # Runs saved for other instances stand in only where none was saved for this one.
+            offered = list({(cell.digest, cell.seed): cell for run in runs for cell in run}.values())
+            able = [cell for cell in offered if not cell.refusal]
+            cells.append([cell for cell in able if not cell.borrowed] or able or offered[:1])
         code = sorted({cell.digest for cell in cells[0] if cell.kind == "code"})
         return Contender(Entrant(name=name, kind="code" if code else "saved", digest=digest(code)), cells)

@@ -31,9 +31,10 @@ def _read(source: str | os.PathLike[str]) -> Results:
     path = Path(source).expanduser()
     path = path / RESULTS if path.is_dir() else path
     fields = read_mapping(path)
-    if "entrants" not in fields:
+    if "format_version" in fields:
+        check_format_version(path, fields["format_version"], FORMAT_VERSION)
+    if not {"format_version", "entrants"} <= fields.keys():
         raise InputError(f"{path}: not a leaderboard; give a folder that `flexcap leaderboard` wrote")
-    check_format_version(path, fields.get("format_version"), FORMAT_VERSION)
     try:
         return Results.model_validate(fields)
     except ValidationError as error:
@@ -44,8 +45,8 @@ def _check_compatible(first: Results, second: Results) -> None:
     for setting in ("seed", "periods"):
         if (ours := getattr(first, setting)) != (theirs := getattr(second, setting)):
             raise InputError(
-                f"{setting}: results with {ours or 'the default'} and {theirs or 'the default'} met different "
-                f"demand, and do not merge; run both with the same --{setting}"
+                f"{setting}: results with {ours} and {theirs} met different demand, and do not merge; "
+                f"run both with the same --{setting}".replace("None", "the default")
             )
     known = {result.instance: result.fingerprint for result in first.results}
     families = {re.sub(r"-v\d+$", "", name): name for name in known}
@@ -57,8 +58,8 @@ def _check_compatible(first: Results, second: Results) -> None:
         )
         if name and known[name] != result.fingerprint:
             raise InputError(
-                f"instance: {name} ({known[name]}) and {result.instance} ({result.fingerprint}) are different "
-                "versions, and their results do not merge; run both on the same one"
+                f"instance: {name} ({known[name]}) and {result.instance} ({result.fingerprint}) are "
+                "different versions, and their results do not merge; run both on the same one"
             )
 
 
@@ -68,15 +69,25 @@ def _clash(name: str) -> InputError:
     )
 
 
-def _merge_entry(name: str, parts: Sequence[InstanceResult]) -> Entry:
+def _merge_entry(entrant: Entrant, parts: Sequence[InstanceResult]) -> Entry:
+    offered = [run for part in parts for run in part.entry(entrant.name).runs]
+    if entrant.kind == "saved":  # chosen as in one run of the command
+        able = [run for run in offered if run.digest]
+        offered = [run for run in able if not run.borrowed] or able or offered[:1]
     runs: dict[tuple[str, int], Run] = {}
-    for run in (run for part in parts for run in part.entry(name).runs):
-        known = runs.setdefault((run.source, run.seed), run)
+    digests: dict[str, str] = {}
+    for run in offered:
+        if digests.setdefault(run.source, run.digest) != run.digest:
+            raise _clash(entrant.name)
+        known = runs.setdefault((run.digest, run.seed), run)
         if known.status == "error":  # as on resuming, an error gives way to a later result
-            runs[run.source, run.seed] = run
+            runs[run.digest, run.seed] = run
         elif run.status != "error" and not math.isclose(known.cost or 0, run.cost or 0, rel_tol=1e-6):
-            raise _clash(name)
-    return Entry(name=name, runs=tuple(runs.values()))
+            raise InputError(
+                f"entrant: {entrant.name!r} has two costs on {parts[0].instance}, so it or flexcap changed "
+                "between the runs; leave it out of one, or rename it with --agent NAME=SOURCE"
+            )
+    return Entry(name=entrant.name, runs=tuple(runs.values()))
 
 
 def _merge(boards: Sequence[Results], command: str) -> Results:
@@ -94,7 +105,11 @@ def _merge(boards: Sequence[Results], command: str) -> Results:
     for parts in instances.values():
         fields = [part.model_dump(exclude={"policies"}, exclude_none=True) for part in reversed(parts)]
         references = {key: value for each in fields for key, value in each.items()}
-        results.append(InstanceResult(**references, policies=tuple(_merge_entry(n, parts) for n in entrants)))
+        results.append(
+            InstanceResult(
+                **references, policies=tuple(_merge_entry(each, parts) for each in entrants.values())
+            )
+        )
     if sum(len(entry.runs) for result in results for entry in result.policies) > MAX_CELLS:
         raise TooLargeError(f"results: together they hold over {MAX_CELLS:,} runs; merge fewer")
     origins = [origin for board in boards for origin in board.merged_from or [board]]
@@ -115,7 +130,7 @@ def load_leaderboard(source: str | os.PathLike[str], *others: str | os.PathLike[
         return Leaderboard(_read(source))
     sources = [source, *others]
     try:
-        command = shlex.join(["flexcap", "report", *map(os.fspath, sources)])
+        command = shlex.join(["flexcap", "report", *(os.fspath(each) for each in sources)])
         return Leaderboard(_merge([_read(each) for each in sources], command))
     except ValidationError as error:
         raise explain(error) from None

@@ -38,14 +38,6 @@ def difference(costs: Floats, others: Floats) -> Difference:
     return Difference(mean, float(special.stdtrit(freedom, 1 - LEVEL / 2) * error), float(p_value))
 
 
-def not_rejected(p_values: Mapping[str, float]) -> set[str]:
-    """Holm's procedure, so that a longer list of entrants does not break more ties by chance."""
-    remaining = sorted(p_values, key=p_values.__getitem__)
-    while remaining and p_values[remaining[0]] <= LEVEL / len(remaining):
-        remaining.pop(0)
-    return set(remaining)
-
-
 @dataclass(frozen=True)
 class Standing:
     costs: Mapping[str, Floats]  # of the entrants whose runs all have a cost
@@ -64,5 +56,5 @@ def standing(result: InstanceResult) -> Standing:
         return Standing({}, None, {}, set())
     best = min(costs, key=lambda name: (costs[name].mean(), name))
     above = {name: difference(costs[name], costs[best]) for name in costs if name != best}
-    tied = not_rejected({name: excess.p_value for name, excess in above.items()})
-    return Standing(costs, best, {**above, best: Difference(0.0, 0.0, 1.0)}, tied | {best})
+    above[best] = Difference(0.0, 0.0, 1.0)
+    return Standing(costs, best, above, {name for name, excess in above.items() if excess.p_value > LEVEL})

@@ -9,6 +9,7 @@ from flexenv.schema import Number
 FORMAT_VERSION = 1
 MAX_ENTRANTS = 64
 MAX_CELLS = 8000  # each keeps about 5 kB of samples, and a file may have 64 MB
+LEAST_REFERENCE = 1e-9
 
 Kind = Literal["baseline", "saved", "trained", "code"]
 Status = Literal["ok", "unstable", "error", "unavailable", "missing"]
@@ -28,6 +29,7 @@ class Run(Stored):
     seed: int
     digest: str
     status: Status
+    borrowed: bool = False  # a saved agent that was trained on another instance
     message: str = ""
     seconds: Cost | None = None  # to fit or train
     cost: Cost | None = None
@@ -77,7 +79,7 @@ class InstanceResult(Stored):
     def reference(self) -> float | None:
         """What gaps are measured from; a cost of zero gives none."""
         cost = self.lower_bound if self.optimum is None else self.optimum
-        return cost if cost and cost > 1e-9 else None
+        return cost if cost and cost > LEAST_REFERENCE else None
 
     def entry(self, name: str) -> Entry:
         return next((entry for entry in self.policies if entry.name == name), Entry(name=name, runs=()))
@@ -111,3 +113,13 @@ class Results(Origin):
     @property
     def names(self) -> list[str]:
         return [entrant.name for entrant in self.entrants]
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for field, names in (("entrants", self.names), ("results", [each.instance for each in self.results])):
+            if len(set(names)) < len(names):
+                raise ValueError(f"{field}: a name is given twice; restore the file")
+        for result in self.results:
+            if sorted(entry.name for entry in result.policies) != sorted(self.names):
+                raise ValueError(f"results: {result.instance} must list each entrant once; restore the file")
+        return self

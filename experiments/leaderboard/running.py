@@ -119,6 +119,7 @@ def run_leaderboard(
     With `out`, each cell is stored there as it ends, and the same call resumes.
     """
     seed, seeds = check_seed(seed), check_count("seeds", seeds, 1, MAX_SEEDS)
+    check_seed(seed + seeds - 1)
     periods = None if periods is None else check_count("periods", periods, 1, MAX_PERIODS)
     steps = None if steps is None else check_count("steps", steps, 1, 10**12)
     workers = None if workers is None else check_count("workers", workers, 1, MAX_WORKERS)

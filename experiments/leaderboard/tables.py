@@ -1,18 +1,30 @@
 """A leaderboard's tables, from the figures in results.json."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from flexenv.experiments.leaderboard.records import LEAST_REFERENCE
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 
 Fields = dict[str, Any]
 FAILURES = {"unstable": "unstable", "error": "error", "unavailable": "n/a", "missing": "not run"}
-BOLD_NOTE = "Bold: the best, and those that paired tests at the 5% level cannot tell from it."
+PERCENT = "z,.2%"
 
 
-def _reference(result: Fields) -> tuple[str, str]:
-    """What the instance's gaps are measured from, and their key."""
-    return ("bound", "gap") if result["optimum"] is None else ("optimum", "gap_to_optimum")
+def _reference(result: Fields) -> tuple[str, float | None]:
+    """What the instance's gaps are measured from, and its cost."""
+    return ("bound", result["lower_bound"]) if result["optimum"] is None else ("optimum", result["optimum"])
+
+
+def _bold_note(format: str) -> list[str]:
+    note = "Bold: the best, and those that a paired test at the 5% level cannot tell from it."
+    return {"csv": [], "table": [note.replace("Bold", "*")]}.get(format, [note])
+
+
+def _marked(figure: Figure, tied: bool, format: str) -> Figure:
+    """Plain text has no bold."""
+    return replace(figure, bold=tied, text=("*" if tied and format == "table" else "") + figure.text)
 
 
 def _failure(policy: Fields) -> Figure:
@@ -21,132 +33,144 @@ def _failure(policy: Fields) -> Figure:
 
 
 def _gap(result: Fields, policy: Fields) -> Figure:
-    return number(policy[_reference(result)[1]], "z,.2%", bold=policy["tied_with_best"])
+    return number(policy["gap" if result["optimum"] is None else "gap_to_optimum"], PERCENT)
+
+
+def _cost_spec(result: Fields, policy: Fields) -> str:
+    return cost_spec(result["lower_bound"] or policy["cost"])
 
 
 def _cost(result: Fields, policy: Fields) -> Figure:
-    spec = cost_spec(result["lower_bound"] or policy["cost"])
-    return with_error(policy["cost"], policy["half_width"], spec, bold=policy["tied_with_best"])
+    return with_error(policy["cost"], policy["half_width"], _cost_spec(result, policy))
 
 
-def _interval(interval: Fields, for_csv: bool, bold: bool = False) -> list[Cell]:
-    value, low, high = (number(interval[key], "z,.2%") for key in ("value", "low", "high"))
-    if for_csv:
+def _cost_with_seeds(result: Fields, policy: Fields) -> Figure:
+    cost, spread = _cost(result, policy), number(policy["seed_std"], _cost_spec(result, policy))
+    return replace(cost, text=f"{cost.text} ({spread.text})") if spread.text else cost
+
+
+def _interval(interval: Fields, format: str, tied: bool = False) -> list[Cell]:
+    value, low, high = (number(interval[key], PERCENT) for key in ("value", "low", "high"))
+    if format == "csv":
         return [value, low, high]
     if value.value is None:
         return [Figure("n/a"), Figure("")]
     bounds = ", ".join(end.text.removesuffix("%") or "inf" for end in (low, high))
-    return [Figure(value.text, bold=bold), Figure(f"[{bounds}]")]
+    return [_marked(value, tied, format), Figure(f"[{bounds}]")]
 
 
-def summary(document: Fields, for_csv: bool) -> Table:
-    results, entrants = document["results"], document["summary"]
-    counted = [result for result in results if (result["optimum"] or result["lower_bound"] or 0) > 1e-9]
-    solved = sum(result["optimum"] is not None for result in counted)
+def _summary_notes(document: Fields, counted: list[Fields]) -> list[str]:
+    solved, left_out = (
+        sum(each["optimum"] is not None for each in counted),
+        len(document["results"]) - len(counted),
+    )
+    references = {0: "the lower bound", len(counted) or -1: "the optimum"}.get(
+        solved, f"the optimum on {solved} of {len(counted)} instances, and to the lower bound on the rest"
+    )
+    notes = [
+        f"Gaps are to {references}.",
+        "IQM is the interquartile mean; intervals are from a stratified bootstrap; fit is the median time.",
+    ]
+    if any(each["instances_scored"] < len(counted) for each in document["summary"]):
+        notes.append("A run without a cost counts as an infinite gap, which leaves its entrant no mean.")
+    if left_out:
+        notes.append(f"Instances left out for want of a lower bound above zero: {left_out}.")
+    return notes
+
+
+def summary(document: Fields, format: str) -> Table:
+    counted = [result for result in document["results"] if (_reference(result)[1] or 0) > LEAST_REFERENCE]
+    notes, noises = _summary_notes(document, counted), {}
+    if any(each["seed_half_width"] is not None for each in document["summary"]):
+        noises = {"noise": "simulation_half_width", "seeds": "seed_half_width"}
+        notes.append("Noise and seeds: the mean's half-width from simulation alone, and from seeds alone.")
+    columns = ["entrant"]
+    for name in ("mean gap", "IQM gap"):
+        columns += [name, f"{name} low", f"{name} high"] if format == "csv" else [name, "95% CI"]
+    columns += [*noises, "scored", "fit (s)", *(["tied with best"] if format == "csv" else [])]
     rows: list[list[Cell]] = [
         [
             each["name"],
-            *_interval(each["mean_gap"], for_csv, each["tied_with_best"]),
-            *_interval(each["interquartile_mean_gap"], for_csv),
+            *_interval(each["mean_gap"], format, each["tied_with_best"]),
+            *_interval(each["interquartile_mean_gap"], format),
+            *(number(each[key], PERCENT) for key in noises.values()),
             Figure(f"{each['instances_scored']}/{len(counted)}", each["instances_scored"]),
             number(each["median_seconds"], ",.1f"),
+            *([str(each["tied_with_best"])] if format == "csv" else []),
         ]
-        for each in entrants
+        for each in document["summary"]
     ]
-    columns = ["entrant"]
-    for name in ("mean gap", "IQM gap"):
-        columns += [name, f"{name} low", f"{name} high"] if for_csv else [name, "95% CI"]
-    notes = [
-        f"Gaps are to the optimum on {solved} of {len(counted)} instances, and to the lower bound on the rest."
-        if solved
-        else "Gaps are to the lower bound.",
-        "IQM is the interquartile mean; intervals are from a stratified bootstrap; fit is the median time.",
-    ]
-    if any(each["instances_scored"] < len(counted) for each in entrants):
-        notes.append("A run without a cost counts as an infinite gap.")
-    if len(counted) < len(results):
-        notes.append(
-            f"Left out, for want of a lower bound above zero: {len(results) - len(counted)} instances."
-        )
-    return Table([*columns, "scored", "fit (s)"], rows, notes=notes)
+    return Table(columns, rows, notes=[*notes, *_bold_note(format)])
 
 
-def _matrix(document: Fields, show: Callable[[Fields, Fields], Figure], note: str) -> Table:
+def _matrix(
+    document: Fields,
+    format: str,
+    show: Callable[[Fields, Fields], Figure],
+    heading: str,
+    reference: Callable[[str, float | None], Cell],
+    note: str,
+) -> Table:
     names = [each["name"] for each in document["summary"] or document["entrants"]]
     rows: list[list[Cell]] = []
     for result in document["results"]:
         shown = {
-            policy["name"]: show(result, policy) if policy["status"] == "ok" else _failure(policy)
+            policy["name"]: _marked(show(result, policy), policy["tied_with_best"], format)
+            if policy["status"] == "ok"
+            else _failure(policy)
             for policy in result["policies"]
         }
-        kind, _ = _reference(result)
-        cost = result["optimum" if kind == "optimum" else "lower_bound"]
-        reference = kind if show is _gap else number(cost, cost_spec(cost or 0))
-        rows.append([result["instance"], reference, *(shown[name] for name in names)])
-    return Table(["instance", "gap to" if show is _gap else "reference", *names], rows, notes=[note])
+        rows.append([result["instance"], reference(*_reference(result)), *(shown[name] for name in names)])
+    return Table(["instance", heading, *names], rows, notes=[note, *_bold_note(format)])
 
 
-def gaps(document: Fields, for_csv: bool) -> Table:
-    return _matrix(document, _gap, "Cost above the optimum or the lower bound.")
+def gaps(document: Fields, format: str) -> Table:
+    note = "Cost above the optimum or the lower bound."
+    return _matrix(document, format, _gap, "gap to", lambda kind, _: kind, note)
 
 
-def costs(document: Fields, for_csv: bool) -> Table:
+def costs(document: Fields, format: str) -> Table:
     note = (
         "Long-run average cost with the simulation's 95% interval. The reference is the optimum or the bound."
     )
-    return _matrix(document, _cost, note)
+    if any(each["seed_std"] is not None for result in document["results"] for each in result["policies"]):
+        note += " In parentheses: the standard deviation between seeds."
+    return _matrix(
+        document,
+        format,
+        _cost_with_seeds,
+        "reference",
+        lambda _, cost: number(cost, cost_spec(cost or 0)),
+        note,
+    )
 
 
-def details(document: Fields, for_csv: bool) -> Table:
-    rows: list[list[Cell]] = []
-    for result in document["results"]:
-        for policy in result["policies"]:
-            figures: list[Cell] = [Figure("")] * 5
-            if policy["status"] == "ok":
-                spec, excess = cost_spec(result["lower_bound"] or policy["cost"]), policy["above_best"]
-                figures = [
-                    _cost(result, policy),
-                    number(policy["seed_std"], spec),
-                    _gap(result, policy),
-                    with_error(excess["mean"], excess["half_width"], spec),
-                    number(excess["p_value"], ".3f"),
-                ]
-            verdict = (
-                "best" if policy["name"] == result["best"] else "tie" if policy["tied_with_best"] else ""
-            )
-            rows.append(
-                [
-                    result["instance"],
-                    policy["name"],
-                    verdict or policy["status"],
-                    number(len(policy["runs"]), "d"),
-                    *figures,
-                    _reference(result)[0],
-                    number(policy["seconds"], ",.1f"),
-                    policy["message"],
-                ]
-            )
-    columns = [
-        "instance",
-        "entrant",
-        "status",
-        "runs",
-        "cost",
-        "seed std",
-        "gap",
-        "above best",
-        "p",
-        "gap to",
+def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
+    scored, excess, empty = policy["status"] == "ok", policy["above_best"], Figure("")
+    spec = _cost_spec(result, policy) if scored else ""
+    verdict = "best" if policy["name"] == result["best"] else "tie" if policy["tied_with_best"] else "worse"
+    return {
+        "instance": result["instance"],
+        "entrant": policy["name"],
+        "status": verdict if scored else FAILURES[policy["status"]],
+        "runs": number(len(policy["runs"]), "d"),
+        "cost": _cost(result, policy) if scored else empty,
+        "seed std": number(policy["seed_std"], spec),
+        "gap": _gap(result, policy),
+        "gap to": _reference(result)[0],
+        "above best": with_error(excess["mean"], excess["half_width"], spec) if scored else empty,
+        "p": number(excess["p_value"], ".3f") if scored else empty,
+        "fit (s)": number(policy["seconds"], ",.1f"),
+        **({} if format == "latex" else {"message": policy["message"]}),  # too long for a page
+    }
+
+
+def details(document: Fields, format: str) -> Table:
+    rows = [
+        _detail_row(result, each, format) for result in document["results"] for each in result["policies"]
     ]
     note = "The cost's interval is the simulation's alone; 'above best' and p allow for training seeds too."
-    return Table([*columns, "fit (s)", "message"], rows, notes=[note])
+    return Table(list(rows[0]), [list(row.values()) for row in rows], notes=[note])
 
 
 TABLES = {table.__name__: table for table in (summary, gaps, costs, details)}
-
-
-def render(document: Fields, name: str, format: str) -> str:
-    table = TABLES[name](document, format == "csv")
-    if format in ("markdown", "latex"):
-        table = Table(table.columns, table.rows, notes=[*table.notes, BOLD_NOTE])
-    return table.render(format)

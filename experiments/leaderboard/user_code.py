@@ -1,24 +1,17 @@
 """Sending a user's code to a worker, and running it there so that it can be repeated."""
 
-import os
 import pickle
 import random
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
-import platformdirs
 
 from flexenv.errors import InputError
 from flexenv.experiments.entrants import import_object
-from flexenv.experiments.leaderboard.digests import file_digest, is_users_file, is_users_module
-
-_watching: list[dict[str, bool]] = []
-_opened_by: dict[str, dict[str, bool]] = {}
+from flexenv.experiments.leaderboard.digests import is_users_module
 
 
 class _Import:
@@ -53,46 +46,12 @@ def pack(name: str, candidate: object, spec: str | None = None) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def seed_globals(seed: int) -> None:
+def seed_globals(seed: int, payload: bytes) -> None:
     """Code that draws from the global generators then gives one result, whichever cells ran before it."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seed)
+    if "torch" in sys.modules or b"torch" in payload:  # a function may import it only when called
+        with suppress(ImportError):
+            import torch
 
-
-def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "open" and _watching and not isinstance(arguments[0], int):
-        path, only_read = os.fsdecode(arguments[0]), not arguments[2] & (os.O_WRONLY | os.O_RDWR)
-        _watching[0].setdefault(path, only_read)
-
-
-@cache
-def _listen() -> None:
-    sys.addaudithook(_on_event)
-
-
-@contextmanager
-def files_read(entrant: str) -> Iterator[dict[str, str | None]]:
-    """Collect the digests of the user's files that the block reads, such as weights.
-
-    Files that the entrant read in earlier cells count too, as it may have kept them in memory.
-    """
-    _listen()
-    read: dict[str, str | None] = {}
-    _watching.append(_opened_by.setdefault(entrant, {}))
-    try:
-        yield read
-    finally:
-        opened = _watching.pop()
-    caches = (str(platformdirs.user_cache_path("flexcap")), os.environ.get("FLEXCAP_CACHE_DIR") or "/dev/")
-    for path, only_read in opened.items():
-        is_data = not path.startswith(("/proc/", "/sys/", "/dev/", *caches)) and "__pycache__" not in path
-        with suppress(OSError):
-            if (
-                only_read
-                and is_data
-                and is_users_file(path)
-                and (os.path.isfile(path) or not os.path.exists(path))
-            ):
-                read[path] = file_digest(path)
+            torch.manual_seed(seed)

@@ -12,6 +12,7 @@ import threading
 from contextlib import suppress
 
 from flexenv.experiments.leaderboard.cells import Cell, Outcome, run_cell
+from flexenv.experiments.leaderboard.watching import listen
 
 ATTEMPTS = 2
 _SERVE = f"from {__name__} import serve; serve()"
@@ -77,14 +78,15 @@ def serve() -> None:
     os.dup2(2, 1)
     cells: queue.SimpleQueue[Cell] = queue.SimpleQueue()
 
-    def listen() -> None:
+    def receive() -> None:
         try:
             while True:
                 cells.put(pickle.load(requests))
         finally:
             os._exit(1)
 
-    threading.Thread(target=listen, daemon=True).start()
+    threading.Thread(target=receive, daemon=True).start()
+    listen()
     while True:
         pickle.dump(run_cell(cells.get()), replies)
         replies.flush()
