@@ -20,6 +20,9 @@ COMMANDS = (
     "plot_load",
     "leaderboard",
     "report",
+    "fit",
+    "plan",
+    "backtest",
 )
 
 

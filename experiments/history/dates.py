@@ -21,9 +21,9 @@ _CLOCK = re.compile(
 _ASIDES = WEEKDAYS | {"st", "nd", "rd", "th", "er", "of", "de", "年", "月", "日", "г"}
 # In a shape, Y is a year, n a number of one or two digits, M a month's name, W "week" and Q "quarter".
 _FIXED_SHAPES = {
-    **{"Ynn": "ymd", "YMn": "ymd", "nMY": "dmy", "MnY": "mdy", "Mnn": "mdy"},
-    **{"YM": "ym", "MY": "my", "Yn": "ym", "nY": "my", "Mn": "my", "Y": "y"},
-    **{"YWn": "y-w", "WnY": "-wy", "YQn": "y-q", "QnY": "-qy"},
+    "Ynn": "ymd", "YMn": "ymd", "nMY": "dmy", "MnY": "mdy", "Mnn": "mdy",
+    "YM": "ym", "MY": "my", "Yn": "ym", "nY": "my", "Mn": "my", "Y": "y",
+    "YWn": "y-w", "WnY": "-wy", "YQn": "y-q", "QnY": "-qy",
 }
 _OPEN_SHAPES = {"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd"), "nMn": ("dmy", "ymd")}
 

@@ -177,7 +177,8 @@ def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sh
         for name, cells in zip(names, grid.cells[header:].T, strict=True)
     ]
     sheet = Sheet(columns, grid.separator, list(grid.warnings))
-    if above := [cell for row in grid.cells[: max(header - 1, 0)] for cell in map(clean, row) if cell]:
+    titles = (row for row in grid.cells[: max(header - 1, 0)] if not row[0].startswith("#"))
+    if above := [cell for row in titles for cell in map(clean, row) if cell]:
         sheet.warnings.append(f"The header is row {header}; left out what is above it ({some(above, 3)}).")
     for noun, wanted in (("", [""] * len(names)), ("with the header again", names)):
         same = np.ones(len(sheet.rows), bool)

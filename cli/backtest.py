@@ -1,0 +1,45 @@
+"""`flexcap backtest`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flexenv.cli.history_options import HistoryArgument, read, show, with_history_options
+from flexenv.cli.options import FORMATS, Agents, Format, Overwrite, Policies, Seed, say, split_list
+from flexenv.errors import check_choice
+
+
+@with_history_options
+def backtest(
+    history: HistoryArgument,
+    split: Annotated[
+        str, typer.Option(help="The share or the number of periods to fit on, or the first date to replay.")
+    ] = "0.7",
+    policies: Policies = None,
+    agent: Agents = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the replay: a .png, .pdf or .svg file.")] = None,
+    seed: Seed = 0,
+    format: Format = "table",
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Fit on the first part of a history, and replay the rest under each policy."""
+    from flexenv.experiments.comparison import DEFAULT_POLICIES
+    from flexenv.experiments.entrants import resolve_agents
+    from flexenv.experiments.history import backtesting
+    from flexenv.figures import check_figure_path, save_figure
+
+    check_choice("format", format, FORMATS)
+    if plot is not None:
+        check_figure_path(plot, overwrite=overwrite)
+    periods, assumptions = read(history, options)
+    fitted, replayed = backtesting.fit_first_part(periods, split, assumptions)
+    names = DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    result = backtesting.replay_rest(
+        fitted, replayed, names, resolve_agents(agent or [], fitted.instance), seed
+    )
+    show([result], format, result.warnings)
+    if plot is not None:
+        save_figure(result.figure(), plot, overwrite=overwrite)
+        say(f"Wrote {plot}")

@@ -1,0 +1,99 @@
+"""The flags that `fit` and `backtest` share: how to read a history, and what to assume."""
+
+import csv
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flexenv.cli.options import print_json, say
+from flexenv.errors import InputError
+
+if TYPE_CHECKING:
+    from flexenv.experiments.history import History
+
+HistoryArgument = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file of past demand.")]
+
+_COST = "one number, or name=value pairs."
+_ASSUMPTIONS: dict[str, tuple[type, str]] = {
+    "capacity": (float, "Units that can be made in a period, over all products."),
+    "utilization": (float, "Instead of --capacity: mean demand as a share of it, such as 0.85."),
+    "holding_cost": (str, f"Of a unit in stock for a period: {_COST}"),
+    "backorder_cost": (str, f"Of a unit short for a period: {_COST}"),
+    "costs": (Path, "A table with the columns product, holding_cost and backorder_cost."),
+    "season": (str, "auto (default), none, weekday, month, or the length of a cycle."),
+    "distribution": (
+        str,
+        "empirical (default: resample whole periods), gamma, lognormal, normal, negative_binomial, poisson "
+        "or exponential.",
+    ),
+}
+_READING: dict[str, tuple[type, str]] = {
+    "products": (str, "Comma-separated: use only these."),
+    "exclude": (str, "Comma-separated: leave these products out."),
+    "period": (str, "week or month: sum days to these."),
+    "start": (str, "The first date to use, like 2024-01-31."),
+    "end": (str, "The last date to use."),
+    "gaps": (str, "Missing periods and empty cells: zero (default) or skip."),
+    "dates": (Path, "Another file that holds the dates, row for row."),
+    "layout": (str, "wide, long, sales (one row a sale) or across (periods as columns)."),
+    "date_column": (str, "The heading of the dates."),
+    "product_column": (str, "The heading of the products' names."),
+    "quantity_column": (str, "The heading of the units sold."),
+    "date_order": (str, "dmy, mdy or ymd."),
+    "decimal": (str, "The decimal mark: point or comma."),
+    "missing": (str, "Comma-separated: more texts that mean an empty cell."),
+    "encoding": (str, "Such as cp1251 or shift_jis."),
+    "separator": (str, "One character, tab or space."),
+    "sheet": (str, "The name of a workbook's sheet."),
+    "header_row": (int, "The row of the column names, from 1; 0 if there is none."),
+}
+
+
+def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the shared flags in place of the command's `**options`."""
+    history, *own, _ = inspect.signature(command).parameters.values()
+
+    def flags(table: dict[str, tuple[type, str]]) -> list[inspect.Parameter]:
+        return [
+            history.replace(
+                name=name, default=None, annotation=Annotated[kind | None, typer.Option(help=text)]
+            )
+            for name, (kind, text) in table.items()
+        ]
+
+    signature = inspect.Signature([history, *flags(_ASSUMPTIONS), *own, *flags(_READING)])
+    command.__signature__ = signature  # type: ignore[attr-defined]
+    return command
+
+
+def read(path: Path, options: dict[str, Any]) -> tuple["History", dict[str, Any]]:
+    """The history, and the options for `fit`."""
+    from flexenv.experiments.history import read_history
+    from flexenv.experiments.history.fitting import check_capacity_choice
+
+    check_capacity_choice(options["capacity"], options["utilization"])
+    if options["costs"] is None and None in (options["holding_cost"], options["backorder_cost"]):
+        raise InputError("costs: give --holding-cost and --backorder-cost, or a table of them with --costs")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in {"holding_cost", "backorder_cost"} & set(given):
+        if "," in given[name] and "=" not in given[name]:  # 1,5 might be one cost or two
+            raise InputError(
+                f"{name.replace('_', '-')}: give one number like 1.5, or pairs like bread=1,cake=5"
+            )
+    for name in {"products", "exclude", "missing"} & set(given):
+        parts = next(csv.reader([given[name].replace("\n", ",")], skipinitialspace=True))
+        given[name] = [part.strip() for part in parts if part.strip()]
+    history = read_history(path, **{name: given[name] for name in _READING if name in given})
+    return history, {name: given[name] for name in _ASSUMPTIONS if name in given}
+
+
+def show(results: list[Any], format: str, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}")
+    if format == "json":
+        print_json({key: value for result in results for key, value in result.to_dict().items()})
+    else:
+        print("\n".join(result.table().render(format) for result in results), end="")
