@@ -14,7 +14,7 @@ import numpy as np
 
 from flexenv.compiled import Floats
 from flexenv.experiments.leaderboard.digests import digest
-from flexenv.experiments.leaderboard.paired import LEVEL, ROUNDING
+from flexenv.experiments.leaderboard.paired import LEVEL, MARGIN
 from flexenv.experiments.leaderboard.records import InstanceResult, Results
 
 DRAWS = 2000
@@ -116,9 +116,11 @@ def with_gaps(results: Results) -> list[InstanceResult]:
 
 
 def _ties(entrant: Aggregate, best: Aggregate) -> bool:
-    """Whether the bootstrap's interval for the paired difference reaches zero."""
-    as_good = np.mean(entrant.mean_draws <= best.mean_draws + ROUNDING)
-    return math.isfinite(entrant.mean.value) and bool(as_good > LEVEL / 2)
+    """Whether the bootstrap's interval for the paired difference reaches zero, or the difference is tiny."""
+    if not math.isfinite(entrant.mean.value):
+        return False
+    as_good = np.mean(entrant.mean_draws <= best.mean_draws)
+    return bool(as_good > LEVEL / 2) or entrant.mean.value < best.mean.value + MARGIN
 
 
 def aggregates(results: Results) -> list[Aggregate]:

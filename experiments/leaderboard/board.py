@@ -11,6 +11,7 @@ from flexenv.experiments.leaderboard import folder
 from flexenv.experiments.leaderboard.aggregate import aggregates
 from flexenv.experiments.leaderboard.document import to_document, to_json
 from flexenv.experiments.leaderboard.figures import FIGURES
+from flexenv.experiments.leaderboard.latex import to_latex
 from flexenv.experiments.leaderboard.records import Results
 from flexenv.experiments.leaderboard.tables import TABLES
 from flexenv.figures import save_figure
@@ -30,7 +31,10 @@ class Leaderboard:
     def table(self, name: str = "summary", format: str = "table") -> str:
         """`summary`, `gaps`, `costs` or `details`, as a plain `table`, `csv`, `markdown` or `latex`."""
         check_choice("table", name, TABLES)
-        return TABLES[name](self._document, format).render(format)
+        table = TABLES[name](self._document, format)
+        if format == "latex":
+            return to_latex(table, split_columns=name in ("gaps", "costs"))
+        return table.render(format)
 
     def save(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write results.json, tables and figures. Unless `overwrite`, earlier ones go to previous/."""

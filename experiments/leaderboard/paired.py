@@ -16,6 +16,7 @@ from flexenv.compiled import Floats
 from flexenv.experiments.leaderboard.records import InstanceResult
 
 LEVEL = 0.05
+MARGIN = 1e-4  # a smaller difference is a tie even if it is real: it is the last digit of a printed gap
 ROUNDING = 1e-12  # of the cost: policies that differ by less are one policy, summed in two orders
 
 
@@ -57,4 +58,6 @@ def standing(result: InstanceResult) -> Standing:
     best = min(costs, key=lambda name: (costs[name].mean(), name))
     above = {name: difference(costs[name], costs[best]) for name in costs if name != best}
     above[best] = Difference(0.0, 0.0, 1.0)
-    return Standing(costs, best, above, {name for name, excess in above.items() if excess.p_value > LEVEL})
+    margin = MARGIN * (result.reference or 0)
+    tied = {name for name, excess in above.items() if excess.p_value > LEVEL or excess.mean < margin}
+    return Standing(costs, best, above, tied)

@@ -18,7 +18,7 @@ def _reference(result: Fields) -> tuple[str, float | None]:
 
 
 def _bold_note(format: str) -> list[str]:
-    note = "Bold: the best, and those that a paired test at the 5% level cannot tell from it."
+    note = "Bold: the best, and its ties (by a paired test at the 5% level, or within 0.01%)."
     return {"csv": [], "table": [note.replace("Bold", "*")]}.get(format, [note])
 
 
@@ -95,7 +95,7 @@ def summary(document: Fields, format: str) -> Table:
             *_interval(each["interquartile_mean_gap"], format),
             *(number(each[key], PERCENT) for key in noises.values()),
             Figure(f"{each['instances_scored']}/{len(counted)}", each["instances_scored"]),
-            number(each["median_seconds"], ",.1f"),
+            number(each["median_seconds"], ",.2f"),
             *([str(each["tied_with_best"])] if format == "csv" else []),
         ]
         for each in document["summary"]
@@ -160,7 +160,7 @@ def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
         "gap to": _reference(result)[0],
         "above best": with_error(excess["mean"], excess["half_width"], spec) if scored else empty,
         "p": number(excess["p_value"], ".3f") if scored else empty,
-        "fit (s)": number(policy["seconds"], ",.1f"),
+        "fit (s)": number(policy["seconds"], ",.2f"),
         **({} if format == "latex" else {"message": policy["message"]}),  # too long for a page
     }
 

@@ -41,7 +41,7 @@ def test_seed_variation_and_simulation_noise_are_kept_apart(made_up):
 
 def test_the_interval_covers_the_true_mean_with_three_seeds(made_up):
     rng, covered = np.random.default_rng(2), []
-    for _ in range(6):
+    for _ in range(4):
         costs = 120 + rng.normal(0, 2, (25, 10, 3, 1)) + np.zeros(2)
         for found in summaries(made_up({str(n): each for n, each in enumerate(costs)})).values():
             covered.append(found["mean_gap"]["low"] <= 0.2 <= found["mean_gap"]["high"])

@@ -34,10 +34,20 @@ def test_pairing_finds_a_difference_far_inside_both_intervals_and_shows_a_tie_as
     rng = np.random.default_rng(2)
     demand, noise = rng.normal(120, 10, 64), rng.normal(0, 0.1, 64)
     noise -= noise.mean()
-    costs = {"worse": demand + noise + 0.2, "close": demand + noise + 0.001, "best": demand, "twin": demand}
+    costs = {"worse": demand + noise + 0.2, "close": demand + noise + 0.015, "best": demand, "twin": demand}
     document = made_up({name: [[chains]] for name, chains in costs.items()}).to_dict()
     [result] = document["results"]
     assert result["best"] == "best"
     assert result["policies"][0]["half_width"] > 2
     for records in (result["policies"], document["summary"]):
         assert {each["name"] for each in records if each["tied_with_best"]} == {"best", "twin", "close"}
+
+
+def test_a_sure_difference_is_a_tie_only_if_the_printed_gaps_cannot_show_it(made_up):
+    demand = np.random.default_rng(3).normal(120, 10, 64)
+    excess = {"best": 0, "hair": 0.009, "behind": 0.011}
+    document = made_up({name: [[demand + extra]] for name, extra in excess.items()}).to_dict()
+    policies = document["results"][0]["policies"]
+    assert policies[1]["p_values"]["best"] < 1e-6
+    for records in (policies, document["summary"]):
+        assert [each["tied_with_best"] for each in records] == [True, True, False]

@@ -60,12 +60,25 @@ def test_figures_have_column_width_and_embedded_fonts(board, tmp_path):
         assert b"/Type3" not in content
 
 
+def test_a_large_latex_table_is_split_into_panels_that_hold_every_figure_once(made_up):
+    board = made_up(
+        {f"entrant {n}": [[[1000 + 50 * n + row] * 2] for row in range(45)] for n in range(8)}, bound=999
+    )
+    text = board.table("costs", "latex")
+    panels = re.findall(r"\\midrule\n(.+?)\\bottomrule", text, re.DOTALL)
+    assert [len(panel.splitlines()) for panel in panels] == [23, 23, 22, 22]
+    expected = [f"1,{50 * n + row:03}.00" for n in range(8) for row in range(45)]
+    assert sorted(re.findall(r"1,\d{3}\.00", text)) == expected
+
+
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs TeX")
-def test_tex_compiles_the_tables_and_prints_the_names(board, tmp_path):
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_tex_compiles_the_tables_and_prints_the_names(board, tmp_path, packages):
     tables = "\n\n".join(board.table(name, "latex") for name in ("summary", "gaps", "costs", "details"))
-    preamble = r"\documentclass{article}\usepackage{booktabs}\pdfpagewidth=50cm"
+    preamble = rf"\documentclass{{article}}\usepackage{{{packages}}}\pdfpagewidth=50cm"
     (tmp_path / "paper.tex").write_text(f"{preamble}\\begin{{document}}\n{tables}\\end{{document}}")
     for command in (["pdflatex", "-halt-on-error", "paper.tex"], ["pdftotext", "-layout", "paper.pdf"]):
         subprocess.run(command, cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
     text = (tmp_path / "paper.txt").read_text()
     assert text.count("=SUM(A1)") == text.count("50% & co") == 5
+    assert ("Overfull" in (tmp_path / "paper.log").read_text()) == ("graphicx" not in packages)
