@@ -39,7 +39,8 @@ def backtest(
     result = backtesting.replay_rest(
         fitted, replayed, names, resolve_agents(agent or [], fitted.instance), seed
     )
-    show([result], format, result.warnings)
+    unseen = ["An agent that was trained on the replayed periods has an unfair advantage."] if agent else []
+    show([result], format, [*result.warnings, *unseen])
     if plot is not None:
         save_figure(result.figure(), plot, overwrite=overwrite)
         say(f"Wrote {plot}")

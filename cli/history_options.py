@@ -96,4 +96,7 @@ def show(results: list[Any], format: str, warnings: Iterable[str]) -> None:
     if format == "json":
         print_json({key: value for result in results for key, value in result.to_dict().items()})
     else:
-        print("\n".join(result.table().render(format) for result in results), end="")
+        tables = [result.table() for result in results]
+        print("\n".join(table.render(format) for table in tables), end="")
+        for note in tables[0].notes if format == "csv" else ():  # CSV has no place for them
+            say(note)

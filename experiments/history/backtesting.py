@@ -162,7 +162,8 @@ class Backtest:
         ]
         notes = [
             *(line for line in account_lines(self.replayed) if line.startswith(("Layout", "Columns"))),
-            f"Fitted on: {span(self.fit.history)}; season {self.fit._season.name or 'none'}; load {instance.load:.1%}",
+            f"Fitted on: {span(self.fit.history)}; load {instance.load:.1%}",
+            f"Season: {self.fit._season.name or 'none'} ({self.fit._season_reason})",
             f"Replayed: {span(self.replayed)}; load {self.load:.1%}",
             "Intervals are 95%, from batches of the one replay; differences are paired.",
             "'predicted' is the long-run cost if demand had gone on as fitted.",

@@ -30,18 +30,21 @@ def cautions(history: History, states: int) -> list[str]:
     if (rare := ~never & (sales < len(demand) / 2)).any():
         found.append(f"Zero in most {period}s, and kept so: {some(names[rare])}.")
     totals = demand.sum(axis=1)
+    largest = demand[:, top := demand.sum(axis=0).argmax()]
+    if (sales > 0).sum() > 2 and np.allclose(2 * largest, totals):
+        found.append(f"{names[top]} equals the sum of the other products; if it is a total, give --exclude.")
     if totals.max() > 20 * np.quantile(totals, 0.9) > 0:
         found.append(
-            f"Demand at {label(history, int(totals.argmax()))} is {totals.max():,.6g}, over 20 times that of a "
-            f"busy {period}. It is kept; check it."
+            f"Demand at {label(history, int(totals.argmax()))} is {totals.max():,.6g}, over 20 times that "
+            f"of a busy {period}. It is kept; check it."
         )
     if (third := len(totals) // (3 * states) * states) >= 10:
         early, recent = totals[:third], totals[-third:]
         noise = np.sqrt((early.var() + recent.var()) / third)
         if abs(recent.mean() - early.mean()) > max(0.2 * totals.mean(), 4 * noise):
             found.append(
-                f"Demand moved from {early.mean():,.5g} a {period} in the first third to {recent.mean():,.5g} in "
-                "the last. The fit has no trend; --start fits on recent periods alone."
+                f"Demand moved from {early.mean():,.6g} a {period} in the first third to "
+                f"{recent.mean():,.6g} in the last. The fit has no trend; --start fits on recent periods."
             )
     if len(demand) // states < FEW_PERIODS:
         each = " for each demand state" * (states > 1)

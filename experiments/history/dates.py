@@ -18,12 +18,24 @@ _CLOCK = re.compile(
     r"(?i)[t ]?(?<!\d)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|utc|[a-z]{2,3}t\b)? ?"
     r"(?:[+-]\d\d:?(?:\d\d)?)?|(?<=\d{8})t?\d{6}z?$"
 )
-_ASIDES = WEEKDAYS | {"st", "nd", "rd", "th", "er", "of", "de", "年", "月", "日", "г"}
+_ASIDES = WEEKDAYS | {"st", "nd", "rd", "th", "er", "of", "de", "年", "月", "日", "\u0433"}
 # In a shape, Y is a year, n a number of one or two digits, M a month's name, W "week" and Q "quarter".
 _FIXED_SHAPES = {
-    "Ynn": "ymd", "YMn": "ymd", "nMY": "dmy", "MnY": "mdy", "Mnn": "mdy",
-    "YM": "ym", "MY": "my", "Yn": "ym", "nY": "my", "Mn": "my", "Y": "y",
-    "YWn": "y-w", "WnY": "-wy", "YQn": "y-q", "QnY": "-qy",
+    "Ynn": "ymd",
+    "YMn": "ymd",
+    "nMY": "dmy",
+    "MnY": "mdy",
+    "Mnn": "mdy",
+    "YM": "ym",
+    "MY": "my",
+    "Yn": "ym",
+    "nY": "my",
+    "Mn": "my",
+    "Y": "y",
+    "YWn": "y-w",
+    "WnY": "-wy",
+    "YQn": "y-q",
+    "QnY": "-qy",
 }
 _OPEN_SHAPES = {"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd"), "nMn": ("dmy", "ymd")}
 

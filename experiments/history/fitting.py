@@ -73,13 +73,8 @@ class Fit:
 
     def table(self) -> Table:
         instance, period = self.instance, self.history.period
-        spec = cost_spec(100 * instance.capacity / instance.num_products)
-        specs = [cost_spec(10 * instance.capacity / instance.num_products)] * 2 + [
-            ",.0f" if instance.whole_units else spec,
-            ".0%",
-            "g",
-            "g",
-        ]
+        spec = cost_spec(10 * instance.capacity / instance.num_products)
+        specs = [spec, spec, ",.0f" if instance.whole_units else spec, ".0%", "g", "g"]
         rows: list[list[Cell]] = [
             [name, *map(number, figures, specs)] for name, *figures in map(dict.values, self._products())
         ]
@@ -130,7 +125,8 @@ def _costs(
                 warnings.append(
                     f"--{field.flag} stands in for the table for {some(np.array(names)[lacking])}."
                 )
-        check_complete(values, names, field, f"give --{field.flag}, or the column {field.heading} in --costs")
+        fix = f"give --{field.flag}, or fill the column {field.heading} in --costs"
+        check_complete(values, names, field, fix, warnings)
         if values.min() <= 0:
             raise InputError(
                 f"{field.flag}: {names[values.argmin()]!r} has {values.min():g}; give a cost above 0"
@@ -177,7 +173,7 @@ def fit(
     warnings += cautions(history, len(groups))
     if fractions := int((demand != np.rint(demand)).sum()):
         warnings.append(
-            f"{fractions:,} of {demand.size:,} quantities are fractions. They are kept, so plans have fractions too."
+            f"{fractions:,} of {demand.size:,} quantities are fractions: kept, so plans have fractions."
         )
     together = dependence(demand, states, distribution)
     laws = [[marginal_of(group[:, n], distribution) for group in groups] for n in range(len(names))]
@@ -208,8 +204,8 @@ def fit(
         capacity = rounded_capacity(instance, mean / float(utilization or 1))
     elif capacity <= mean * (1 + 1e-9):
         raise InputError(
-            f"capacity: {capacity:,.10g} does not exceed the mean demand of {mean:,.6g} a {history.period} for "
-            f"{some(names)}, so the backlog would grow without end; raise it, or give --utilization"
+            f"capacity: {capacity:,.10g} does not exceed the mean demand of {mean:,.6g} a {history.period} "
+            f"for {some(names)}, so the backlog would grow without end; raise it or give --utilization"
         )
     return Fit(
         instance.replace(capacity=float(capacity)), history, tuple(warnings), distribution, cycle, reason

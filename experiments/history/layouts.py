@@ -1,4 +1,4 @@
-"""Which column is what. A guess is made only where one reading is plausible; otherwise a flag is asked for."""
+"""Which column is what. A guess is made only where one reading is plausible; else a flag is asked for."""
 
 import re
 from collections.abc import Sequence
@@ -49,6 +49,8 @@ def _joined_date(columns: Sequence[Column]) -> Column | None:
     )
     if day and not all(0 < (period_number(text) or 0) < 32 for text in day.sample):
         day = None
+    if week and month and len(week.texts) < 7:  # weeks of the month
+        week = None
     for parts, pattern in (
         ((year, month, day), "{}-{}-{}"),
         ((year, week), "{}-W{}"),
@@ -64,6 +66,13 @@ def _joined_date(columns: Sequence[Column]) -> Column | None:
     return None
 
 
+def _has_packed_dates(column: Column) -> bool:
+    """Dates without separators look like numbers, so all but 20240131 need a heading that says so."""
+    is_named = words_of(column.name) & (words.DATE - {"data"}) or column.role == "calendar"
+    pattern = r"\d{5,14}([.,]\d+)?" if is_named else r"(19|20)\d\d(0\d|1[012])[0-3]\d"
+    return all(re.fullmatch(pattern, text) for text in column.sample)
+
+
 def find_dates(sheet: Sheet, options: Options) -> Column | None:
     """The column of dates, or failing that of numbered periods."""
     if options.date_column is not None:
@@ -73,12 +82,9 @@ def find_dates(sheet: Sheet, options: Options) -> Column | None:
     }
     columns = [c for c in sheet.columns if fold(c.name) not in taken and c.role != "product" and c.sample]
     named = [column for column in columns if is_only(column.name, words.DATE)]
-    dated = [column for column in columns if column.kind == "date"] or [
-        column
-        for column in columns
-        if (words_of(column.name) & (words.DATE - {"data"}) or column.role == "calendar")
-        and all(re.fullmatch(r"\d{5,14}([.,]\d+)?", text) for text in column.sample)
-    ]
+    dated = [column for column in columns if column.kind == "date"] or list(
+        filter(_has_packed_dates, columns)
+    )
     if len(dated) > 1:
         if len(plainly_named := [column for column in dated if column in named]) == 1:
             return plainly_named[0]
@@ -133,9 +139,10 @@ def _find_product(columns: Sequence[Column], guess: bool) -> Column | None:
 
 def _find_quantity(columns: Sequence[Column], product: Column, times: Times) -> Column | None:
     """None if each row is one sale."""
-    free = [column for column in columns if column.role != "money"]
-    named = [column for column in free if words_of(column.name) & words.QUANTITY]
-    if len(named := [column for column in named if column.kind == "number"] or named) == 1:
+    free = [c for c in columns if c.role != "money" and not words_of(c.name) & words.NOT_SOLD]
+    named = [c for c in free if words_of(c.name) & words.QUANTITY and c.role != "record"]
+    named = [c for c in named if c.kind == "number"] or [c for c in named if c.role == "quantity"]
+    if len(named) == 1:
         return named[0]
     numbers = [column for column in free if column.kind == "number"]
     found = (
@@ -223,6 +230,8 @@ def _wide_layout(sheet: Sheet, columns: list[Column], date: Column | None, optio
             sheet.warnings.append(
                 f"Left out {column.name!r}, which has more text than numbers; see --missing."
             )
+    if empty := [name for name, why in left_out.items() if why == "empty"]:
+        sheet.warnings.append(f"Left out columns without any value: {some(empty)}.")
     if options.layout is None:
         keys = [k for k in _keys(columns) if len(k.texts) < len(k.codes) or len(k.codes) <= len(products)]
         is_named = any(column.role in ("quantity", "product") for column in products)

@@ -1,5 +1,6 @@
 """Summing records into periods of equal standing: gaps, empty cells, returns and part weeks."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def _own_calendar(times: Ints, dated: bool) -> Calendar:
     if not dated:
         return Calendar("period", step, int(times[0]))
     month_steps = np.diff(months(times))
-    if usual >= 28 and month_steps.min() > 0 and not (step >= 7 and step % 7 == 0 and len(steps) > 2):
+    if usual >= 28 and month_steps.min() > 0 and not (step == usual and step % 7 == 0 and len(steps) > 2):
         return Calendar("month", int(np.gcd.reduce(month_steps)), int(months(times)[0]))
     if step == 1 and usual == 7 and steps.min() >= 4:  # weekly, with some dates moved by holidays
         return Calendar("day", 7, _MONDAY + int(np.bincount(weekdays(times)).argmax()), 3)
@@ -106,6 +107,25 @@ def _describe_gaps(starts: Ints, recorded: Mask, calendar: Calendar, options: Op
     if options.gaps == "skip":
         return f"{missing} ({where}), left out"
     return f"{missing} ({where}), taken as zero demand with production running; --gaps skip leaves them out"
+
+
+def _describe_cells(
+    records: Records, cells: Ints, empty: Mask, starts: Ints, calendar: Calendar, options: Options
+) -> Iterator[str]:
+    """Each record's cell is period * products + product."""
+    names, layout, period = records.names, records.layout.name, calendar.name
+    if empty.any():
+        at, product = divmod(cells[empty][0], len(names))
+        count, first = counted(int(empty.sum()), "empty or marked cell"), calendar.show(starts[at])
+        treatment = "taken as zero; --gaps skip leaves their periods out"
+        treatment = "their periods are left out" if options.gaps == "skip" else treatment
+        yield f"{count} (first: {names[product]} at {first}): {treatment}."
+    filled = pd.unique(cells)
+    if layout != "sales" and (repeats := len(cells) - len(filled)):
+        count = counted(repeats // len(names) if layout == "wide" else repeats, "repeat")
+        yield f"Summed {count} of a {period} and product."
+    if layout == "long" and (absent := len(pd.unique(filled // len(names))) * len(names) - len(filled)):
+        yield f"In {counted(absent, 'case')} a product has no row in a {period} when others do: taken as zero."
 
 
 def _sum_up(
@@ -158,25 +178,8 @@ def to_periods(records: Records, options: Options, warnings: list[str]) -> Perio
     chosen = inside & (records.products >= 0)
     cells, quantities = cells[chosen], records.quantities[chosen]
     empty, usable = np.isnan(quantities), recorded | (options.gaps != "skip")
-    if empty.any():
-        places = (
-            f"{names[c % len(names)]} at {calendar.show(starts[c // len(names)])}" for c in cells[empty][:3]
-        )
-        treatment = (
-            "their periods are left out"
-            if options.gaps == "skip"
-            else "taken as zero; --gaps skip leaves their periods out"
-        )
-        warnings.append(
-            f"{counted(int(empty.sum()), 'empty or marked cell')} ({some(places)}{', ...' * int(empty.sum() > 3)}): {treatment}."
-        )
-        usable[cells[empty] // len(names)] = options.gaps != "skip"
-    if records.layout.name != "sales" and (repeats := len(cells) - len(pd.unique(cells))):
-        rows = repeats // len(names) if records.layout.name == "wide" else repeats
-        noun = "cell" if records.layout.name == "across" else "row"
-        warnings.append(
-            f"Added {counted(rows, noun)} to an earlier one of the same {calendar.name} and product."
-        )
+    warnings += _describe_cells(records, cells, empty, starts, calendar, options)
+    usable[cells[empty] // len(names)] = options.gaps != "skip"
     demand = np.bincount(cells, np.nan_to_num(quantities), count * len(names)).reshape(count, -1)
     periods = Periods(demand, starts, calendar, gaps)
     if options.period not in (None, calendar.name):
@@ -189,7 +192,7 @@ def to_periods(records: Records, options: Options, warnings: list[str]) -> Perio
     demand = periods.demand[usable].round(9)  # 1949.000000000004 is a whole number
     if returns := int((quantities < 0).sum()):
         warnings.append(
-            f"Took {counted(returns, 'negative number')} as returns, netted within the {periods.calendar.name}; "
+            f"Took {counted(returns, 'negative number')} as returns, netted within the period; "
             f"{counted(int((demand < 0).sum()), 'total')} below zero became zero."
         )
     return periods._replace(demand=demand.clip(min=0) + 0.0, starts=periods.starts[usable])

@@ -168,7 +168,7 @@ def plan(
     names, model = instance.product_names, model_of(instance)
     warnings: list[str] = []
     stock = by_product(inventory, names, STOCK, warnings)
-    check_complete(stock, names, STOCK, "give each product's stock, 0 if it has none")
+    check_complete(stock, names, STOCK, "give each product's stock, 0 if it has none", warnings)
     if instance.whole_units and (fractions := np.abs(stock - np.rint(stock))).max() > 1e-9:
         at = int(fractions.argmax())
         raise InputError(

@@ -41,6 +41,7 @@ BACKORDER = Field(
 STOCK = Field(
     "inventory", "inventory", frozenset({"inventory", "stock", "hand", "onhand", "bestand"}), QUANTITY
 )
+_OTHERS = "Left out rows for other products"
 _NOT_STOCK = frozenset(
     {"safety", "min", "max", "minimum", "maximum", "target", "reorder", "value", "code", "id"}
 )
@@ -57,10 +58,8 @@ def _value_column(sheet: Sheet, others: list[Column], field: Field, is_alone: bo
         or [c for c in usable if is_alone and c.kind == "number" and not words_of(c.name) & rivals]
     )
     if len(found) > 1 or (is_alone and not found):
-        raise InputError(
-            f"it is unclear which of {some(repr(c.name) for c in found or others)} to use; name one column, and no other, "
-            f"like {field.heading!r}"
-        )
+        headings = some(repr(column.name) for column in found or others) or "no other column"
+        raise InputError(f"it is unclear what to use of {headings}; name just one like {field.heading!r}")
     backlog = [
         c.name for c in others if field is STOCK and words_of(c.name) & {"backlog", "backorders", "backorder"}
     ]
@@ -72,7 +71,7 @@ def _value_column(sheet: Sheet, others: list[Column], field: Field, is_alone: bo
 def read_table(
     source: PathLike, names: Sequence[str], fields: Sequence[Field], warnings: list[str]
 ) -> Floats:
-    """Values [field, product], NaN where the table gives none. It has a row, or a column, for each product."""
+    """Values [field, product], NaN where there is none. The table has a row or a column for each product."""
     path, places = Path(source).expanduser(), {fold(name): place for place, name in enumerate(names)}
     values = np.full((len(fields), len(names)), np.nan)
     with naming(path):
@@ -102,7 +101,7 @@ def read_table(
             twice = uses.argmax()
             raise InputError(f"{names[twice]!r} is in rows {some(sheet.rows[rows == twice])}; keep one")
         if unknown := list(product.take(rows < 0).texts):
-            warnings.append(f"{path.name}: Left out rows for other products: {some(unknown)}.")
+            warnings.append(f"{path.name}: {_OTHERS}: {some(unknown)}.")
         found = {at: _value_column(sheet, others, field, len(fields) == 1) for at, field in enumerate(fields)}
         columns = {at: column.take(rows >= 0) for at, column in found.items() if column}
         if not columns:
@@ -161,6 +160,8 @@ def by_product(given: ProductValues, names: Sequence[str], field: Field, warning
     return values
 
 
-def check_complete(values: Floats, names: Sequence[str], field: Field, fix: str) -> None:
+def check_complete(values: Floats, names: Sequence[str], field: Field, fix: str, warnings: list[str]) -> None:
+    """A table's rows for other products are named too, as one of them may be a misspelling."""
+    fix += "".join(f"\n{warning}" for warning in warnings if _OTHERS in warning)
     if lacking := [name for name, value in zip(names, values, strict=True) if np.isnan(value)]:
         raise InputError(f"{field.flag}: there is no value for {some(lacking)}; {fix}")

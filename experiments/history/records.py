@@ -17,7 +17,7 @@ from flexenv.experiments.history.layouts import Layout
 from flexenv.experiments.history.options import Options
 from flexenv.experiments.history.sheets import Sheet, find_table, naming
 from flexenv.experiments.history.sources import read_grid
-from flexenv.experiments.history.words import TOTALS, counted, find, fold, some, words_of
+from flexenv.experiments.history.words import QUANTITY, TOTALS, counted, find, fold, some, words_of
 
 _UNDONE = re.compile(r"(?i)return(ed)?|refund(ed)?|cancell?ed|void(ed)?|storno|retoure")
 
@@ -93,34 +93,35 @@ def _dates(sheet: Sheet, options: Options) -> tuple[Column | None, Times | None]
     return date, None if date is None else layouts.column_times(date, options)
 
 
-def _other_than_demand(values: Floats, layout: Layout, times: Times | None) -> dict[int, str]:
-    """Columns of a wide table that their numbers give away, whatever their headings say."""
-    found, columns = {}, layout.quantities
-    calendar = []
+def _calendar_columns(values: Floats, is_first: bool, times: Times | None) -> list[int]:
+    """Those that repeat a part of the date, and a first column that counts the rows."""
+    found = [0] if is_first and not 1 < values[0, 0] < 1900 and (np.diff(values[:, 0]) == 1).all() else []
     if times and times.dated:
         days = pd.DatetimeIndex(times.values.astype("datetime64[D]"))
-        weekday, week = days.dayofweek.to_numpy(), days.isocalendar().week.to_numpy(int)
-        calendar = [days.year, days.month, days.day, days.dayofyear, week, weekday, weekday + 1]
-        calendar += [(weekday + 1) % 7, (weekday + 1) % 7 + 1]
-    for place, column in enumerate(values.T):
-        if len(column) >= 12 and len(columns) > 1:
-            if (np.diff(column) == 1).all():
-                found[place] = "a counter"
-            elif (column.max() > 1900 or np.ptp(column)) and any((column == part).all() for part in calendar):
-                found[place] = "calendar"
-    for place in np.argsort(-values.sum(axis=0), kind="stable").tolist():
-        if place in found:
+        monday, sunday = days.dayofweek.to_numpy(), (days.dayofweek.to_numpy() + 1) % 7
+        week = days.isocalendar().week.to_numpy(int)
+        for part in (days.year, days.month, days.day, week, monday, monday + 1, sunday, sunday + 1):
+            if np.ptp(column := np.asarray(part)) or column[0] > 1900:
+                found += np.flatnonzero((values == column[:, None]).all(axis=0)).tolist()
+    return found if len(values) >= 14 else []
+
+
+def _other_than_demand(sheet: Sheet, layout: Layout, values: Floats, times: Times | None) -> dict[int, str]:
+    """Columns of a wide table that their numbers give away, whatever their headings say."""
+    columns = layout.quantities
+    found = dict.fromkeys(_calendar_columns(values, columns[0] is sheet.columns[0], times), "calendar")
+    sums = values.sum(axis=0)
+    for place in np.argsort(sums, kind="stable").tolist():
+        is_labelled = bool(words_of(columns[place].name) & TOTALS)
+        if place in found or not (is_labelled or sums[place] == np.delete(sums, list(found)).max()):
             continue
         rest = [other for other in range(len(columns)) if other != place and other not in found]
-        if words_of(columns[place].name) & TOTALS:  # a subtotal stands next to its parts
-            before, after = [p for p in rest if p < place][::-1], [p for p in rest if p > place]
-            runs = [side[:length] for side in (before, after) for length in range(2, min(len(side), 50) + 1)]
-        else:
-            runs = []
-        is_largest = "total" not in found.values() and values[0, place] >= values[0, rest].max(initial=0)
-        if any(_is_sum(values[:, place], values[:, run]) for run in runs + [rest] * bool(is_largest)):
+        # A subtotal stands next to its parts.
+        sides = [[p for p in rest if p < place][::-1], [p for p in rest if p > place]] * is_labelled
+        runs = [side[:length] for side in sides for length in range(2, min(len(side), 50) + 1)]
+        if any(_is_sum(values[:, place], values[:, run]) for run in [rest, *runs]):
             found[place] = "total"
-    return found
+    return found if len(found) < len(columns) else {}
 
 
 def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bool) -> tuple[Ints, list[str]]:
@@ -150,11 +151,9 @@ def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bo
 def _warn(sheet: Sheet, layout: Layout, names: list[str], options: Options) -> None:
     if doubtful := [name for name in names if words_of(name) & TOTALS and not options.products]:
         sheet.warnings.append(f"Kept as products: {some(doubtful)}. If they are totals, give --exclude.")
-    if layout.name == "long" and not options.quantity_column and layout.left_out:
-        if not words_of(layout.quantities[0].name) & layouts.words.QUANTITY:
-            sheet.warnings.append(
-                f"Took {layout.quantities[0].name!r} for the units sold; if not, give --quantity-column."
-            )
+    is_guess = layout.name == "long" and layout.left_out and not options.quantity_column
+    if is_guess and not words_of(name := layout.quantities[0].name) & QUANTITY:
+        sheet.warnings.append(f"Took {name!r} for the units sold; if it is not, give --quantity-column.")
     for column in sheet.columns:
         if column.name not in layout.left_out or len(column.texts) > 1000:
             continue
@@ -162,7 +161,7 @@ def _warn(sheet: Sheet, layout: Layout, names: list[str], options: Options) -> N
             sheet.warnings.append(f"Summed over the {len(column.texts):,} values of {column.name!r}.")
         if undone := next(filter(_UNDONE.fullmatch, column.texts), None):
             sheet.warnings.append(
-                f"Rows whose {column.name!r} is {undone!r} count like any other; delete them if they should not."
+                f"Rows whose {column.name!r} is {undone!r} count as sales; delete them if they are not."
             )
 
 
@@ -211,11 +210,12 @@ def read_records(sheet: Sheet, options: Options) -> Records:
         products = products[:, None]
     else:
         if layout.name == "wide" and not options.products:
-            found = _other_than_demand(np.nan_to_num(values), layout, times)
-            if len(found) < values.shape[1]:
-                layout.left_out |= {layout.quantities[place].name: why for place, why in found.items()}
-                layout.quantities = [c for place, c in enumerate(layout.quantities) if place not in found]
-                values = np.delete(values, list(found), axis=1)
+            found = _other_than_demand(sheet, layout, np.nan_to_num(values), times)
+            for place, why in found.items():
+                layout.left_out[name := layout.quantities[place].name] = why
+                sheet.warnings.append(f"Left out {name!r}, whose numbers are a {why}'s; --products keeps it.")
+            layout.quantities = [c for place, c in enumerate(layout.quantities) if place not in found]
+            values = np.delete(values, list(found), axis=1)
         names = [column.name for column in layout.quantities] or ["sales"]
         products = np.arange(len(names))[None]
     _warn(sheet, layout, names, options)

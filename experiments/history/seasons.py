@@ -89,8 +89,8 @@ def _chosen(history: History, choice: str) -> Season:
         check_choice("season", kind, ("auto", "none", "weekday", "month"))
         if kind != _BY_PERIOD.get(history.period):
             raise InputError(
-                f"season: {kind} needs dated {'days' if kind == 'weekday' else 'months'}, and this history has "
-                f"{history.period}s; give the length of the cycle instead, as in --season 7"
+                f"season: {kind} needs dated {'days' if kind == 'weekday' else 'months'}, and this history "
+                f"has {history.period}s; give the length of the cycle instead, as in --season 7"
             )
     season = Season.of(history, kind)
     if np.bincount(season.states(history)).min() < 2:

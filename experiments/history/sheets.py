@@ -19,14 +19,15 @@ from flexenv.experiments.history.words import (
     counted,
     find,
     fold,
-    plain,
     role_of,
     some,
     words_of,
 )
 
 _TOP_ROWS = 100
-_TOTAL_LABEL = re.compile(rf"(?i)\W*(grand|sub|daily|weekly|monthly)?\W*({'|'.join(TOTALS)})( general)?\W*")
+_TOTAL_LABEL = re.compile(
+    rf"(?i)\W*((grand|sub|daily|weekly|monthly)?\W*({'|'.join(TOTALS)})( general)?|all (products|items))\W*"
+)
 
 
 @contextmanager
@@ -58,9 +59,8 @@ class Sheet:
         if noun:
             first = int(rows.argmax())
             cells = some(filter(None, (column.texts[column.codes[first]] for column in self.columns)), 3)
-            self.warnings.append(
-                f"Left out {counted(int(rows.sum()), 'row')} {noun}: row {some(self.rows[rows], 4)} ({cells})."
-            )
+            which = f"row {some(self.rows[rows], 4)} ({cells})"
+            self.warnings.append(f"Left out {counted(int(rows.sum()), 'row')} {noun}: {which}.")
         if rows.all():
             raise InputError("the table has no rows of data" + f" but those {noun}" * bool(noun))
         self.columns = [column.take(~rows) for column in self.columns]
@@ -105,6 +105,13 @@ def _find_header(grid: Grid, labels: Collection[str]) -> int:
     raise InputError(f"row {first} ({some(first_row, 4)}) may hold names or data; {fix}")
 
 
+def _rows_like(sheet: Sheet, texts: list[str]) -> Mask:
+    same = np.ones(len(sheet.rows), bool)
+    for column, text in sorted(zip(sheet.columns, texts, strict=True), key=lambda pair: len(pair[0].texts)):
+        same = column.where(re.compile(re.escape(text), re.IGNORECASE).fullmatch, same)
+    return same
+
+
 def _drop_totals(sheet: Sheet) -> None:
     def mentions_total(text: str) -> bool:
         return not (text[:1].isdigit() and text[-1:] in "0123456789Z") and bool(words_of(text) & summaries)
@@ -129,13 +136,12 @@ def _drop_notes(sheet: Sheet) -> None:
     notes = np.full(len(sheet.rows), bool(valued))
     for column in valued:
         notes = column.where(lambda text, kind=column.kind: kind_of(text) != kind, notes)  # type: ignore[misc]
-    if not any(column.kind == "date" for column in valued):  # a row of marks is then a period
-        notes &= np.any(
-            [c.where(lambda text: kind_of(text) != "blank", notes) for c in sheet.columns], axis=0
-        )
-    if len(valued) == 1 or not any(column.kind == "date" for column in valued):  # it may be a damaged row
+    if len(valued) == 1 or not any(column.kind == "date" for column in valued):
+        # Between other rows, it may be a damaged row or a period without values.
         at_edge = np.minimum.accumulate(notes) | np.minimum.accumulate(notes[::-1])[::-1]
         notes = at_edge | sheet.columns[0].where(lambda text: text.startswith("#"), notes)
+        if len(valued) == 1 and valued[0] is not sheet.columns[0]:
+            notes &= ~valued[0].where(re.compile(r"\d").search, notes)
     sheet.drop(notes, "without data")
 
 
@@ -180,11 +186,9 @@ def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sh
     titles = (row for row in grid.cells[: max(header - 1, 0)] if not row[0].startswith("#"))
     if above := [cell for row in titles for cell in map(clean, row) if cell]:
         sheet.warnings.append(f"The header is row {header}; left out what is above it ({some(above, 3)}).")
-    for noun, wanted in (("", [""] * len(names)), ("with the header again", names)):
-        same = np.ones(len(sheet.rows), bool)
-        for column, text in sorted(zip(sheet.columns, wanted, strict=True), key=lambda p: len(p[0].texts)):
-            same = column.where(lambda cell, text=plain(text): plain(cell) == text, same)  # type: ignore[misc]
-        sheet.drop(same & (not noun or "text" in map(kind_of, names)), noun)
+    sheet.drop(_rows_like(sheet, [""] * len(names)))
+    if "text" in map(kind_of, names):
+        sheet.drop(_rows_like(sheet, names), "with the header again")
     _drop_totals(sheet)
     _drop_notes(sheet)
     _name_columns(sheet, header > 0)

@@ -24,7 +24,8 @@ MONTHS = _numbered(
     jul july juli juil juillet julio lug luglio julho, aug august aout ago agosto augustus,
     sep sept september septembre septiembre set settembre setembro,
     oct october okt oktober octobre octubre ott ottobre out outubro,
-    nov november novembre noviembre novembro, dec december dez dezember decembre dic diciembre dicembre dezembro"""
+    nov november novembre noviembre novembro,
+    dec december dez dezember decembre dic diciembre dicembre dezembro"""
 )
 WEEKDAYS = _words(
     """mon tue tues wed thu thur thurs fri sat sun monday tuesday wednesday thursday friday saturday sunday
@@ -41,7 +42,7 @@ YEAR = _words("year yr jahr annee ano anno jaar")
 MONTH = _words("month monat mois mes mese maand")
 WEEK = _words("week wk woche kw kalenderwoche semaine semana settimana")
 DAY = _words("day tag jour dia giorno dag")
-PERIOD = MONTH | WEEK | DAY | YEAR | _words("period periode periodo t time step quarter")
+PERIOD = MONTH | WEEK | DAY | YEAR | _words("period periode periodo time step quarter")
 PRODUCT = _words(
     """product products item items sku article artikel artikelnummer produkt produit producto produto prodotto
     articulo articolo material part ingredient dish stockcode ean upc gtin plu товар 商品"""
@@ -51,11 +52,12 @@ QUANTITY = _words(
     cantidad unidades quantita quantidade aantal количество 数量"""
 )
 # These may be units, but may also be money.
-AMOUNT = _words("sales sale amount value volume count orders ordered ventes ventas vendas verkauf y n")
+AMOUNT = _words("sales sale amount value volume count orders ordered ventes ventas vendas verkauf")
 MONEY = _words(
     """price prices cost costs revenue turnover profit margin tax vat discount money usd eur gbp preis
     einzelpreis umsatz betrag prix montant precio importe prezzo preco prijs omzet цена"""
 )
+NOT_SOLD = _words("stock inventory hand return returns returned waste wasted produced pack case")
 _CALENDAR = (
     DATE | PERIOD | _words("weekday dow doy dayofweek weekofyear wochentag weekend hour season qtr uhrzeit")
 )
@@ -70,7 +72,7 @@ _RECORD = _words(
 _NEVER_SOLD = _words("promo promotion onpromotion temperature temperatur forecast flag percent pct")
 _FILLER = STATISTICS | _words(
     """of the per in on id no nr nbr num number code name key iso calendar fiscal daily weekly monthly all
-    grand sub net gross school public state c f mm kg start end ending beginning"""
+    grand sub net gross school public state is mm kg start end ending beginning"""
 )
 # A heading has the first role that accounts for all of its words, so "Day cream" and "Dim sum" have none.
 _ROLES = {
@@ -109,8 +111,10 @@ def role_of(heading: str) -> str | None:
     words = words_of(heading)
     if words & MONEY or re.search("[$€£¥]", heading):
         return "money"
-    if words & _NEVER_SOLD or re.match(r"(?i)(is|has)[_ ]|unnamed: \d|.*%$", heading):
+    if words & _NEVER_SOLD or re.match(r"(?i)(is|has)_|unnamed: \d|.*%$|temp\W*_?[cf]\W*$", heading):
         return "record"
+    if "".join(heading.lower().split()) in PRODUCT:
+        return "product"
     for role, vocabulary in _ROLES.items():
         if is_only(heading, vocabulary) and (role != "total" or words & (TOTALS | {"overall"})):
             return role
