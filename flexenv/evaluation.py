@@ -95,8 +95,10 @@ def _run(
     return tally
 
 
-def _stretches(model: Model, roll: Roller, keys: list[Keys], warm_up: int, horizon: int) -> list[Tally]:
-    """Tallies of the warm-up's second half and of the horizon's two halves."""
+def _stretches(
+    model: Model, roll: Roller, keys: list[Keys], lead: int, warm_up: int, horizon: int
+) -> list[Tally]:
+    """Tallies of the warm-up's periods from `lead` to twice that, and of the horizon's two halves."""
     groups = [Chains(model, part, -warm_up) for part in keys]
     with progress("scoring", sum(map(len, keys)) * (warm_up + horizon), "periods") as bar:
 
@@ -104,7 +106,8 @@ def _stretches(model: Model, roll: Roller, keys: list[Keys], warm_up: int, horiz
             parts = thread_map(lambda chains: _run(chains, roll, periods, shape, bar.update), groups)
             return Tally(*(np.concatenate(sums, axis=-1) for sums in zip(*parts, strict=True)))
 
-        early = run(warm_up // 2, _control_shape(model, run(warm_up // 2, None).moments))
+        early = run(lead, _control_shape(model, run(lead, None).moments))
+        run(warm_up - 2 * lead, None)
         shape = _control_shape(model, early.moments)
         return [early, run(horizon // 2, shape), run(horizon // 2, shape)]
 
@@ -160,8 +163,9 @@ def score_policy(
     else:  # a user's code may not be safe on threads
         roll, groups = roller(as_policy(policy, model.instance), model), [keys]
 
-    for waited in (warm_up, SECOND_CHANCE * warm_up):
-        early, first, second = _stretches(model, roll, groups, waited, horizon)
+    # The second attempt looks further back, to catch a cost that grows only like the root of time.
+    for lead, waited in ((warm_up // 2, warm_up), (SECOND_CHANCE // 4 * warm_up, SECOND_CHANCE * warm_up)):
+        early, first, second = _stretches(model, roll, groups, lead, waited, horizon)
         if not _drifts(_costs(model, early), _costs(model, second)):
             break
     else:

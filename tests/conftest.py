@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from flexenv import Instance
 from flexenv.cli import main
 
 
@@ -21,3 +22,19 @@ def flexcap(capsys):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def make():
+    """Build an instance from (holding cost, backorder cost, demand) triples; a number is a Poisson mean."""
+
+    def law(demand):
+        if isinstance(demand, list):
+            return [law(each) for each in demand]
+        return demand if isinstance(demand, dict) else {"distribution": "poisson", "mean": demand}
+
+    def build(capacity, *products, **fields):
+        rows = [{"holding_cost": h, "backorder_cost": b, "demand": law(demand)} for h, b, demand in products]
+        return Instance(capacity=capacity, products=rows, **fields)
+
+    return build
