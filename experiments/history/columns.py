@@ -104,14 +104,17 @@ class Column:
 
 def _numerals(column: Column, fix: str) -> list[Numeral | None]:
     found = [numeral(text) for text in column.texts]
-    units = Counter(each.unit for each in found if each and each.digits.strip("0.,"))
-    unit = max(units, key=units.__getitem__, default="")
+    units = Counter(
+        each.unit for each in found if each and (each.point or each.comma) and not each.is_money_or_share
+    )
+    unit = max(units, key=units.__getitem__, default="").removesuffix("s")
     for code, each in enumerate(found):
         if each is None and not is_mark(column.texts[code]):
             raise InputError(f"{column.cell(code)} is not a number; correct it{fix}")
         if each and each.unit == "%":
             raise InputError(f"{column.cell(code)} is a percentage; give an amount")
-        if each and each.unit not in (unit, unit + "s", unit.removesuffix("s")) and each.digits.strip("0.,"):
+        is_measured = each and (each.point or each.comma) and not each.is_money_or_share
+        if each and is_measured and each.unit.removesuffix("s") != unit:
             raise InputError(f"{column.cell(code)} has another unit than the rest of its column; convert it")
     return found
 
@@ -132,10 +135,11 @@ def read_numbers(
     mark = decimal or decimal_mark((each for column in found for each in column if each), separator, fix)
     values = []
     for column, numerals in zip(columns, found, strict=True):
-        for code, each in enumerate(numerals):
-            if each and not each.suits(mark):
-                raise InputError(f"{column.cell(code)} is no number with a decimal {mark}; change --decimal")
-        distinct = np.array([each.value(mark) if each else np.nan for each in numerals])
+        read = [getattr(each, mark) if each else np.nan for each in numerals]
+        if None in read:
+            cell = column.cell(read.index(None))
+            raise InputError(f"{cell} is no number with a decimal {mark}; change --decimal")
+        distinct = np.array(read)
         if (too_large := np.abs(distinct) > LARGEST).any():
             raise InputError(f"{column.cell(int(too_large.argmax()))} is over {LARGEST:g}; use larger units")
         values.append(distinct[column.codes])

@@ -69,8 +69,13 @@ def _fields(text: str) -> Fields:
     return Fields(shape, tuple(numbers))
 
 
+def _without_clock(text: str) -> str:
+    is_iso = text[13:14] == ":" and text[4] == text[7] == "-"  # the usual form, far quicker to cut
+    return text[:10] if is_iso else _CLOCK.sub(" ", text).strip()
+
+
 def looks_like_date(text: str) -> bool:
-    shape = _fields(_CLOCK.sub(" ", text)).shape if len(text) < 60 else ""
+    shape = _fields(_without_clock(text)).shape if len(text) < 60 else ""
     return shape in _OPEN_SHAPES or (shape in _FIXED_SHAPES and shape != "Y") or shape == "nM"
 
 
@@ -158,7 +163,7 @@ def read_times(texts: Sequence[str], order: str | None, where: Callable[[int], s
     """`where` names the cell of a text, for messages. A date counts as written, whatever its time zone."""
     if machine := _machine_days(texts):
         return machine
-    codes, distinct = pd.factorize(np.array([_CLOCK.sub(" ", text).strip() for text in texts], object))
+    codes, distinct = pd.factorize(np.array(list(map(_without_clock, texts)), object))
     numbers = [period_number(text) for text in distinct]
     if None not in numbers:
         values = np.array(numbers, np.int64)

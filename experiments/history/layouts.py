@@ -112,7 +112,7 @@ def _keys(columns: Sequence[Column]) -> list[Column]:
         column
         for column in columns
         if column.kind == "text"
-        and column.role in (None, "product", "group")
+        and (column.role in (None, "product", "group"))
         and len(column.texts) > 1
         and column.where(is_mark).mean() < 0.5
         and not all(
@@ -126,7 +126,8 @@ def _find_product(columns: Sequence[Column], guess: bool) -> Column | None:
     found = [column for column in columns if column.role == "product" and column.kind != "blank"]
     if not found and guess:
         keys = _keys(columns)
-        found = [key for key in keys if words_of(key.name) & words.PRODUCT and key.role is None] or keys
+        named = [key for key in keys if words_of(key.name) & words.PRODUCT]
+        found = [key for key in named if key.role is None] or named or keys
     if len(found) > 1:
         first = found[0]
         if any(not _pairs(first.codes, c.codes) == len(first.texts) == len(c.texts) for c in found):
@@ -161,7 +162,7 @@ def _find_quantity(columns: Sequence[Column], product: Column, times: Times) -> 
     if found:
         raise InputError(
             f"{_names(found)} may or may not hold the quantity sold; name the column that does with "
-            "--quantity-column, or give --layout sales if each row is one sale"
+            "--quantity-column, or give --layout sales if each row is one sale, or wide if they are products"
         )
     if columns and not repeats:
         raise InputError(

@@ -39,27 +39,20 @@ def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"(?:\d*|{grouped})(?:[{decimal}]\d*)?")
 
 
-_CONVENTIONS = {"point": _convention(".", ","), "comma": _convention(",", ".")}
+_CONVENTIONS = {".": _convention(".", ","), ",": _convention(",", ".")}
 
 
 class Numeral(NamedTuple):
-    digits: str
-    exponent: str
-    negative: bool
-    unit: str
+    """`point` and `comma` are the values with either decimal mark, or None where it does not suit."""
+
+    text: str
+    point: float | None
+    comma: float | None
+    unit: str = ""
 
     @property
     def is_money_or_share(self) -> bool:
         return self.unit in (*"$€£¥₹%", "eur", "usd", "gbp", "chf")
-
-    def suits(self, decimal: str) -> bool:
-        return self.digits.isdecimal() or bool(_CONVENTIONS[decimal].fullmatch(self.digits))
-
-    def value(self, decimal: str) -> float:
-        digits = self.digits
-        if not digits.isdecimal():
-            digits = re.sub("[,' ]" if decimal == "point" else "[.' ]", "", digits).replace(",", ".")
-        return float(digits + self.exponent) * (-1 if self.negative else 1)
 
 
 def is_mark(text: str) -> bool:
@@ -70,30 +63,37 @@ def is_mark(text: str) -> bool:
 
 
 def numeral(text: str) -> Numeral | None:
-    if text.isdecimal():
-        return Numeral(text, "", False, "")
+    whole, mark, decimals = text.partition(".")
+    if whole.isdecimal() and (not mark or (decimals.isdecimal() and len(decimals) != 3)):  # most, and quick
+        return Numeral(text, value := float(text), None if mark else value)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
     if not (match := _NUMERAL.fullmatch(text)):
         return None
     signs = re.sub(r"[^-+()]", "", match["before"]) + match["after"]
     unit = (match["unit"] or match["before"].strip("-+( ")).lower().rstrip(".")
-    found = Numeral(match["digits"], match["exponent"] or "", signs in ("-", "()"), unit)
-    is_sound = signs in ("", "+", "-", "()") and unit not in _MULTIPLES
-    return found if is_sound and (found.suits("point") or found.suits("comma")) else None
+    sign, digits, exponent = "-" * (signs in ("-", "()")), match["digits"], match["exponent"] or ""
+    point, comma = (
+        float(sign + re.sub(f"[^\\d{mark}]", "", digits).replace(",", ".") + exponent)
+        if pattern.fullmatch(digits)
+        else None
+        for mark, pattern in _CONVENTIONS.items()
+    )
+    is_sound = signs in ("", "+", "-", "()") and unit not in _MULTIPLES and (point, comma) != (None, None)
+    return Numeral(text, point, comma, unit) if is_sound else None
 
 
 def decimal_mark(numerals: Iterable[Numeral], separator: str, fix: str) -> str:
     """The mark that suits every number. 1,234 and 1.234 suit both, and need other evidence."""
     only: dict[str, str] = {}
-    doubtful, largest_plain = "", -1.0
-    for each in numerals:
-        if each.digits.isdecimal():
-            largest_plain = max(largest_plain, float(each.digits))
-        elif len(marks := [mark for mark in _CONVENTIONS if each.suits(mark)]) == 1:
-            only.setdefault(marks[0], each.digits)
-        elif each.value("point") != each.value("comma"):
-            doubtful = each.digits
+    doubtful, largest_plain = "", 0.0
+    for text, point, comma, _ in numerals:
+        if point is None or comma is None:
+            only.setdefault("comma" if point is None else "point", text)
+        elif point != comma:
+            doubtful = text
+        elif point > largest_plain:
+            largest_plain = point
     if len(only) == 2:
         raise InputError(
             f"{only['point']!r} needs a decimal point and {only['comma']!r} a decimal comma; write all "

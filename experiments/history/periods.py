@@ -125,7 +125,7 @@ def _describe_cells(
         count = counted(repeats // len(names) if layout == "wide" else repeats, "repeat")
         yield f"Summed {count} of a {period} and product."
     if layout == "long" and (absent := len(pd.unique(filled // len(names))) * len(names) - len(filled)):
-        yield f"In {counted(absent, 'case')} a product has no row in a {period} when others do: taken as zero."
+        yield f"In {counted(absent, 'case')} a product has no row in a {period} on file: taken as zero."
 
 
 def _sum_up(

@@ -14,6 +14,7 @@ from flexenv.experiments.history import layouts
 from flexenv.experiments.history.columns import Column, kind_of, read_numbers
 from flexenv.experiments.history.dates import Times, read_times
 from flexenv.experiments.history.layouts import Layout
+from flexenv.experiments.history.numerals import is_mark
 from flexenv.experiments.history.options import Options
 from flexenv.experiments.history.sheets import Sheet, find_table, naming
 from flexenv.experiments.history.sources import read_grid
@@ -87,10 +88,17 @@ def _dates(sheet: Sheet, options: Options) -> tuple[Column | None, Times | None]
     _drop_unlabelled_total(sheet, date, options)
     if options.dates:
         return _separate_dates(sheet, options)
-    date = date if len(sheet.rows) == rows else layouts.find_dates(sheet, options)
-    if date is not None and "" in date.texts:
-        raise InputError(f"{date.cell(list(date.texts).index(''))} is empty; give every row its date")
-    return date, None if date is None else layouts.column_times(date, options)
+    if date is None:
+        return None, None
+    date = date.take(np.arange(rows) < len(sheet.rows))
+    if (undated := date.where(is_mark)).any():
+        # A log can spare a few rows. In a short table each is a period, or takes the date above it.
+        if undated.sum() > 0.02 * rows or rows < 1000:
+            raise InputError(f"{date.cell(date.codes[undated][0])} is no date; give every row its date")
+        sheet.drop(undated, "without a date")
+        date = date.take(~undated)
+    date = next((column for column in sheet.columns if column.name == date.name), date)
+    return date, layouts.column_times(date, options)
 
 
 def _calendar_columns(values: Floats, is_first: bool, times: Times | None) -> list[int]:
@@ -98,7 +106,7 @@ def _calendar_columns(values: Floats, is_first: bool, times: Times | None) -> li
     found = [0] if is_first and not 1 < values[0, 0] < 1900 and (np.diff(values[:, 0]) == 1).all() else []
     if times and times.dated:
         days = pd.DatetimeIndex(times.values.astype("datetime64[D]"))
-        monday, sunday = days.dayofweek.to_numpy(), (days.dayofweek.to_numpy() + 1) % 7
+        monday, sunday = days.day_of_week.to_numpy(), (days.day_of_week.to_numpy() + 1) % 7
         week = days.isocalendar().week.to_numpy(int)
         for part in (days.year, days.month, days.day, week, monday, monday + 1, sunday, sunday + 1):
             if np.ptp(column := np.asarray(part)) or column[0] > 1900:
@@ -124,11 +132,16 @@ def _other_than_demand(sheet: Sheet, layout: Layout, values: Floats, times: Time
     return found if len(found) < len(columns) else {}
 
 
+def _same(name: str) -> str:
+    """Letter case and a final full stop make no new product."""
+    return fold(name).rstrip(".") or name
+
+
 def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bool) -> tuple[Ints, list[str]]:
-    """Spellings that differ in letter case are one product, named by the commonest."""
+    """Spellings of one product take the name of the commonest."""
     spellings: dict[str, Counter[str]] = {}
     for text, uses in zip(product.texts, np.bincount(product.codes), strict=True):
-        spellings.setdefault(fold(text), Counter())[text] = uses
+        spellings.setdefault(_same(text), Counter())[text] = uses
     if nameless := spellings.pop("", None):
         cell = product.cell(list(product.texts).index(""))
         if nameless.total() > 0.2 * len(product.codes):
@@ -136,7 +149,7 @@ def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bo
         sheet.warnings.append(f"Left out {counted(nameless.total(), 'row')} without a product, from {cell}.")
     names = [max(sorted(uses), key=uses.__getitem__) for uses in spellings.values()]
     if merged := [" = ".join(uses) for uses in spellings.values() if len(uses) > 1]:
-        sheet.warnings.append(f"Took spellings that differ in letter case as one product: {some(merged, 3)}.")
+        sheet.warnings.append(f"Took these spellings as one product: {some(merged, 3)}.")
     if not in_order:  # by name, with numbers by size, so that the order of the rows does not matter
         names.sort(key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), fold(name)), name))
     excluded = {names[find("exclude", name, names, "product")] for name in options.exclude}
@@ -144,16 +157,22 @@ def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bo
     names = [name for name in dict.fromkeys(chosen) if name not in excluded]
     if not names:
         raise InputError("exclude: no product is left; exclude fewer")
-    places = {fold(name): place for place, name in enumerate(names)}
-    return np.array([places.get(fold(text), -1) for text in product.texts])[product.codes], names
+    places = {_same(name): place for place, name in enumerate(names)}
+    return np.array([places.get(_same(text), -1) for text in product.texts])[product.codes], names
 
 
 def _warn(sheet: Sheet, layout: Layout, names: list[str], options: Options) -> None:
     if doubtful := [name for name in names if words_of(name) & TOTALS and not options.products]:
         sheet.warnings.append(f"Kept as products: {some(doubtful)}. If they are totals, give --exclude.")
-    is_guess = layout.name == "long" and layout.left_out and not options.quantity_column
-    if is_guess and not words_of(name := layout.quantities[0].name) & QUANTITY:
-        sheet.warnings.append(f"Took {name!r} for the units sold; if it is not, give --quantity-column.")
+    numbers = [c.name for c in sheet.columns if c.kind == "number" and c.name in layout.left_out]
+    if layout.name == "sales" and numbers and options.layout is None:
+        sheet.warnings.append(f"Counted rows, as none of {some(numbers)} seems to be a --quantity-column.")
+    if layout.name == "long" and options.quantity_column is None:
+        quantity = layout.quantities[0]
+        if not words_of(quantity.name) & QUANTITY and (numbers or quantity.role is None):
+            sheet.warnings.append(
+                f"Took {quantity.name!r} for the units sold; if not, give --quantity-column."
+            )
     for column in sheet.columns:
         if column.name not in layout.left_out or len(column.texts) > 1000:
             continue
@@ -213,7 +232,9 @@ def read_records(sheet: Sheet, options: Options) -> Records:
             found = _other_than_demand(sheet, layout, np.nan_to_num(values), times)
             for place, why in found.items():
                 layout.left_out[name := layout.quantities[place].name] = why
-                sheet.warnings.append(f"Left out {name!r}, whose numbers are a {why}'s; --products keeps it.")
+                sheet.warnings.append(
+                    f"Left out {name!r}, by its numbers a {why} column; --products keeps it."
+                )
             layout.quantities = [c for place, c in enumerate(layout.quantities) if place not in found]
             values = np.delete(values, list(found), axis=1)
         names = [column.name for column in layout.quantities] or ["sales"]

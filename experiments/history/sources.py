@@ -117,7 +117,11 @@ def _guess_separator(lines: list[str]) -> str:
         return max(Counter(width for width in _widths(lines, separator) if width > 1).values(), default=0)
 
     best = max(_SEPARATORS, key=evenness)
-    return best if evenness(best) > 1 or len(lines) < 3 else ";"  # one column: its commas separate nothing
+    # In a single column, commas separate nothing.
+    is_single = "," not in "".join(lines[:1]) and all(
+        re.fullmatch(r"\s*-?[\d.]+(,\d+)?\s*", line) for line in lines[1:]
+    )
+    return ";" if len(lines) > 2 and (is_single or evenness(best) < 2) else best
 
 
 def parse_text(text: str, separator: str | None) -> Grid:
@@ -126,7 +130,7 @@ def parse_text(text: str, separator: str | None) -> Grid:
     text = (
         re.sub(r"\A\s*```\w*", lambda fence: "\n" * fence[0].count("\n"), text).rstrip().removesuffix("```")
     )
-    if not text:
+    if not text.strip():
         raise InputError("the file is empty")
     lines = [
         line for line in text[: 2**22].split("\n", 5 * _SAMPLE_LINES)[: 5 * _SAMPLE_LINES] if line.strip()

@@ -45,7 +45,7 @@ DAY = _words("day tag jour dia giorno dag")
 PERIOD = MONTH | WEEK | DAY | YEAR | _words("period periode periodo time step quarter")
 PRODUCT = _words(
     """product products item items sku article artikel artikelnummer produkt produit producto produto prodotto
-    articulo articolo material part ingredient dish stockcode ean upc gtin plu товар 商品"""
+    articulo articolo material part ingredient dish stockcode unique_id ean upc gtin plu товар 商品"""
 )
 QUANTITY = _words(
     """quantity quantities qty units demand sold pieces pcs menge anzahl stuck stuckzahl absatz quantite qte
@@ -64,7 +64,7 @@ _CALENDAR = (
 _PLACE = _words("store shop branch outlet region location warehouse site channel filiale city country")
 _GROUP = _words("category group family type class line brand dept department kategorie warengruppe")
 _RECORD = _words(
-    """id index row unnamed no nr number invoice receipt ticket transaction order customer customers client
+    """id index row unnamed no nr invoice receipt ticket transaction order customer customers client
     note notes remark remarks comment comments bemerkung status unit uom currency holiday holidays
     schoolholiday feiertag closed open event weather temp rain rainfall precipitation wind clouds sunshine
     humidity stock inventory footfall visitors"""
@@ -118,6 +118,10 @@ def role_of(heading: str) -> str | None:
     for role, vocabulary in _ROLES.items():
         if is_only(heading, vocabulary) and (role != "total" or words & (TOTALS | {"overall"})):
             return role
+    if len(words) > 1 and re.search(
+        r"(?i:[\W_](id|no|nr|number|code)\W*)$|[a-z](ID|Id|No|Number|Code)$", heading
+    ):
+        return "record"
     return "total" if words and words <= STATISTICS | {"all"} else None
 
 
