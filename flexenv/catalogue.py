@@ -71,7 +71,7 @@ def instance_names(pattern: str = "*") -> list[str]:
     known = suites()
     if pattern in known:
         return known[pattern]
-    names = dict.fromkeys(name for suite in known.values() for name in suite)
+    names = [*_core(), *(name for suite in ("scale", *READINGS) for name in known[suite])]
     if matches := [name for name in names if fnmatchcase(name, pattern)]:
         return matches
     raise InputError(f"suite: nothing matches {pattern!r}; {suggest(pattern, [*known, *names])}")

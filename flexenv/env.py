@@ -68,7 +68,13 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
         super().reset(seed=seed)
         observation = self._simulator.reset([seed], options)
         self._production = np.zeros(self._products)
-        return observation, {"inventory": self._simulator.inventory[:, 0].copy()}
+        # The same keys as a step's: Minari cannot record infos that differ in shape.
+        return observation, {
+            "cost": 0.0,
+            "production": np.zeros(self._products),
+            "demand": np.zeros(self._products),
+            "inventory": self._simulator.inventory[:, 0].copy(),
+        }
 
     def step(self, action: Float32s) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
         observation, record, cost = self._simulator.step(action)

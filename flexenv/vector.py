@@ -19,6 +19,8 @@ from flexenv.streams import MAX_SEED, check_seed
 
 Flags = NDArray[np.bool_]
 
+MASK_KEYS = ("_cost", "_production", "_demand", "_inventory")
+
 
 class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
     """Many `FlexCapEnv`s. Sub-environment i, seeded s, equals the single env seeded s + i.
@@ -89,7 +91,15 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         self._deadlines[mask] = self._time + self._limit
         self._first_deadline = int(self._deadlines.min())
         self._production = np.where(mask[:, None], 0.0, self._production)
-        return observations, {"inventory": self._simulator.inventory.T.copy(), "_inventory": mask.copy()}
+        production, demand = np.zeros((2, self.num_envs, self._products))
+        inventory = self._simulator.inventory.T.copy()
+        info = {
+            "cost": np.zeros(self.num_envs),
+            "production": production,
+            "demand": demand,
+            "inventory": inventory,
+        }
+        return observations, info | dict.fromkeys(MASK_KEYS, mask.copy())
 
     def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
         envs, n = self.num_envs, self._products
@@ -100,12 +110,12 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         self._time += 1
         columns, mask = record.T, self._everyone.copy()
         self._production = columns[:, :n]
-        info = {
+        info: dict[str, Any] = {
             "cost": record[COST],
             "production": self._production,
             "demand": columns[:, n : 2 * n],
             "inventory": columns[:, 2 * n : 3 * n],
-            **dict.fromkeys(("_cost", "_production", "_demand", "_inventory"), mask),
+            **dict.fromkeys(MASK_KEYS, mask),
         }
         if self._time < self._first_deadline:
             return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
@@ -115,15 +125,10 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
             for env in np.flatnonzero(truncated):
                 final[env] = observations[env]
             # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
-            final_info = {key: truncated.copy() if key[0] == "_" else value for key, value in info.items()}
+            final_info = info | dict.fromkeys(MASK_KEYS, truncated.copy())
             observations, fresh = self._restart(truncated)
-            info = {key: ~truncated if key[0] == "_" else value for key, value in info.items()}
-            info |= {
-                "inventory": fresh["inventory"],
-                "_inventory": mask,
-                "final_obs": final,
-                "final_info": final_info,
-            }
+            info |= {key: np.where(truncated, fresh[key].T, info[key].T).T for key in info.keys() - MASK_KEYS}
+            info |= {"final_obs": final, "final_info": final_info}
             info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
         return observations, record[REWARD], np.zeros(envs, bool), truncated, info
 
