@@ -56,12 +56,20 @@ class Cell:
     payload: bytes = field(default=b"", repr=False)  # pickled by this run, never read from a file
     refusal: str = ""
     borrowed: bool = False  # a saved agent that was trained on another instance
+    trained_seconds: float | None = None  # of a saved agent
 
     @cached_property
     def key(self) -> str:
         # A user's code and a saved agent may depend on the instance's names as well as on its numbers.
         problem = self.instance.to_dict() if self.payload else self.instance.fingerprint
-        settings = (self.seed, self.scoring_seed, self.periods, self.steps, self.refusal)
+        settings = (
+            self.seed,
+            self.scoring_seed,
+            self.periods,
+            self.steps,
+            self.refusal,
+            self.trained_seconds,
+        )
         return digest(
             FORMAT_VERSION, problem, self.kind, self.source, self.digest, settings, self.code, versions()
         )
@@ -86,7 +94,7 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     candidate: Any = pickle.loads(cell.payload) if cell.payload else None
     make: Callable[[Instance], PolicyLike]
     if cell.kind == "saved":
-        return policy_for(candidate, cell.instance), None
+        return policy_for(candidate, cell.instance), cell.trained_seconds
     if cell.kind == "code":
         seed_globals(cell.seed, cell.payload)
         make = partial(policy_for, partial(candidate, seed=cell.seed) if cell.takes_seed else candidate)

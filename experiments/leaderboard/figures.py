@@ -25,7 +25,7 @@ def _label(name: str) -> str:
 
 def _gap_axis(axes: "Axes", percentages: Sequence[float]) -> tuple[float, float]:
     finite = [0.0, LINEAR_BELOW, *filter(math.isfinite, percentages)]
-    axes.set_xscale("symlog", linthresh=LINEAR_BELOW, linscale=0.5)
+    axes.set_xscale("symlog", linthresh=LINEAR_BELOW, linscale=0.5, subs=range(2, 10))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_xlabel("gap to the optimum or bound (%)")
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,5 +1,6 @@
 """From the user's arguments to instances, entrants and their cells."""
 
+import csv
 import inspect
 import os
 from collections import Counter
@@ -89,6 +90,20 @@ def _takes_seed(candidate: Any) -> bool:
     return parameters[:1] == ["instance"] and "seed" in parameters
 
 
+def _trained_seconds(source: str, home: Instance) -> float | None:
+    """From the run's log, if that lies beside the agent."""
+    from flexenv.agents import ALGORITHMS, loading, run_folder
+
+    algo = source.partition("@")[0]
+    folder = loading.SHIPPED / algo / home.name if algo in ALGORITHMS else Path(source)
+    try:
+        with (folder / run_folder.LOG_FILE).open(encoding="utf-8") as log:
+            seconds = float(list(csv.DictReader(log))[-1]["seconds"])
+    except (OSError, LookupError, TypeError, ValueError, csv.Error):
+        return None
+    return seconds if 0 <= seconds < 1e12 else None
+
+
 @dataclass(frozen=True)
 class Contender:
     entrant: Entrant
@@ -129,11 +144,12 @@ class Lineup:
         for instance in self.instances:
             try:
                 agent = load_agent(source, instance)
-                borrowed = agent.description.instance.fingerprint != instance.fingerprint
+                home = agent.description.instance
                 fields: dict[str, Any] = {
                     "digest": agent.digest,
                     "payload": pack(source, agent),
-                    "borrowed": borrowed,
+                    "borrowed": home.fingerprint != instance.fingerprint,
+                    "trained_seconds": _trained_seconds(source, home),
                 }
             except InputError as error:
                 fields = {"refusal": str(error)}

@@ -132,6 +132,7 @@ def test_trained_and_saved_agents(suite, tmp_path):
     found = policies(board.to_dict(), 0)
     expected = flexenv.evaluate(agents[1], suite[1], periods=1000).cost
     assert [run["cost"] for run in found["own"]["runs"]] == [expected]
+    assert found["own"]["seconds"] == agents[1].history[-1]["seconds"]
     assert [run["borrowed"] for run in found["lent"]["runs"]] == [True]
     first, second = found["pathwise (trained)"]["runs"]
     assert first["cost"] == expected != second["cost"]
