@@ -7,6 +7,7 @@ docs/planning.md says where the files in DATA come from.
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from flexenv.experiments.history import Backtest, backtest, read_history
 from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
@@ -18,12 +19,8 @@ FILES = {
     "bakery": ("bakery_target.csv", "bakery_data.csv"),
     "fmcg": ("Sales Order.csv", None),
 }
-ASSUMED = {"utilization": 0.85, "holding_cost": 1, "backorder_cost": 9}
-OTHER_FITS = {"no season": {"season": "none"}, "gamma marginals": {"distribution": "gamma"}}
-
-
-def cost_cell(record: dict[str, float], spec: str) -> Figure:
-    return with_error(record["cost"], record["half_width"], spec)
+ASSUMED: dict[str, Any] = {"utilization": 0.85, "holding_cost": 1, "backorder_cost": 9}
+OTHER_FITS: dict[str, Any] = {"no season": {"season": "none"}, "gamma marginals": {"distribution": "gamma"}}
 
 
 def column(result: Backtest, others: dict[str, Backtest]) -> dict[str, Cell]:
@@ -38,10 +35,11 @@ def column(result: Backtest, others: dict[str, Backtest]) -> dict[str, Cell]:
     runs = {policy["name"]: policy for policy in record["policies"]}
     runs |= {f"tuned, {name}": other.to_dict()["policies"][0] for name, other in others.items()}
     for name, run in {**runs, "perfect foresight": record["perfect_foresight"]}.items():
-        text = f"{cost_cell(run, spec).text} ({run['fill_rate']:.1%})"
-        cells[name] = Figure(text, bold=name == result.best)
-    for name in ("search", "tuned"):
-        cells[f"{name} less the best, paired"] = with_error(*runs[name]["above_best"].values(), spec)
+        text = f"{with_error(run['cost'], run['half_width'], spec).text} ({run['fill_rate']:.1%})"
+        cells[name] = Figure(text)
+    for name in ("search", "da", "af"):
+        excess = runs[name]["above_best"]
+        cells[f"{name} above the best, paired"] = with_error(excess["mean"], excess["half_width"], spec)
     predicted = result.predictions["tuned"]
     return {**cells, "tuned, as the fit predicted": with_error(predicted.cost, predicted.half_width, spec)}
 

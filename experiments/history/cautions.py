@@ -13,7 +13,7 @@ def cautions(history: History, states: int) -> list[str]:
     sold = demand > 0
     sales, first, from_end = sold.sum(axis=0), sold.argmax(axis=0), sold[::-1].argmax(axis=0)
     # A silence is telling if a product selling at its usual rate would have broken it ten times.
-    rate = sales / (len(demand) - first - from_end)
+    rate = np.where(sales < 5, 0, sales) / (len(demand) - first - from_end)
     late, stopped = (silence * rate >= np.maximum(10, 0.02 * sales) for silence in (first, from_end))
     found = []
     if (never := sales == 0).any():
@@ -43,8 +43,8 @@ def cautions(history: History, states: int) -> list[str]:
         noise = np.sqrt((early.var() + recent.var()) / third)
         if abs(recent.mean() - early.mean()) > max(0.2 * totals.mean(), 4 * noise):
             found.append(
-                f"Demand moved from {early.mean():,.6g} a {period} in the first third to "
-                f"{recent.mean():,.6g} in the last. The fit has no trend; --start fits on recent periods."
+                f"Demand moved from {early.mean():,.1f} a {period} in the first third to "
+                f"{recent.mean():,.1f} in the last. The fit has no trend; --start fits on recent periods."
             )
     if len(demand) // states < FEW_PERIODS:
         each = " for each demand state" * (states > 1)

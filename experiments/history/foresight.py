@@ -31,7 +31,7 @@ def foresight_production(instance: Instance, demand: Floats, start: Floats) -> F
     inflow[:products] += start
     costs = np.tile([np.zeros(products), instance.holding_costs, instance.backorder_costs], periods)
     made = sparse.kron(sparse.eye_array(periods), np.ones((1, products)))
-    solution = optimize.linprog(
+    solution = optimize.linprog(  # type: ignore[call-overload]
         costs.ravel() / np.median(instance.holding_costs),
         A_ub=sparse.hstack([made, sparse.coo_array((periods, 2 * size))]),
         b_ub=np.full(periods, instance.capacity / unit),

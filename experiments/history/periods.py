@@ -180,8 +180,8 @@ def to_periods(records: Records, options: Options, warnings: list[str]) -> Perio
     empty, usable = np.isnan(quantities), recorded | (options.gaps != "skip")
     warnings += _describe_cells(records, cells, empty, starts, calendar, options)
     usable[cells[empty] // len(names)] = options.gaps != "skip"
-    demand = np.bincount(cells, np.nan_to_num(quantities), count * len(names)).reshape(count, -1)
-    periods = Periods(demand, starts, calendar, gaps)
+    sums = np.bincount(cells, np.nan_to_num(quantities), count * len(names))
+    periods = Periods(sums.astype(float).reshape(count, -1), starts, calendar, gaps)
     if options.period not in (None, calendar.name):
         periods, usable = _sum_up(periods, usable, recorded, str(options.period), warnings)
     if usable.sum() < 2:

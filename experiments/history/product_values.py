@@ -98,7 +98,7 @@ def read_table(
         others = [column for column in sheet.columns if column is not product]
         rows = np.array([places.get(fold(text), -1) for text in product.texts])[product.codes]
         if (uses := np.bincount(rows[rows >= 0])).max() > 1:
-            twice = uses.argmax()
+            twice = int(uses.argmax())
             raise InputError(f"{names[twice]!r} is in rows {some(sheet.rows[rows == twice])}; keep one")
         if unknown := list(product.take(rows < 0).texts):
             warnings.append(f"{path.name}: {_OTHERS}: {some(unknown)}.")
@@ -107,7 +107,7 @@ def read_table(
         if not columns:
             raise InputError(f"name the columns {' and '.join(repr(field.heading) for field in fields)}")
         numbers = read_numbers(list(columns.values()), sheet.separator, has_flags=False)[0]
-        values[np.ix_(list(columns), rows[rows >= 0])] = numbers.T
+        values[np.ix_(np.array([*columns]), rows[rows >= 0])] = numbers.T
     return values
 
 

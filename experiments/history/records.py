@@ -60,8 +60,8 @@ def _drop_unlabelled_total(sheet: Sheet, date: Column | None, options: Options) 
         except InputError:
             continue  # reported later, if the column is used
         if values.any() and (column.role is None or date):
-            sums.append(_is_sum(values[:, -1], values[:, :-1]) and np.count_nonzero(values) > 4)
-    if sums and (any(sums) if date else np.mean(sums) > 0.5):
+            sums.append(_is_sum(values[:, -1], values[:, :-1]) and int(np.count_nonzero(values)) > 4)
+    if sums and (any(sums) if date else sum(sums) > len(sums) / 2):
         sheet.drop(sheet.rows == sheet.rows[-1], "of totals")
 
 
@@ -212,7 +212,12 @@ def read_records(sheet: Sheet, options: Options) -> Records:
     product = layouts.find_product(sheet, date, times, options)
     if date and times and not times.dated and options.date_column is None:
         steps = np.diff(times.values)
-        if product is not None:
+        has_keys = any(
+            1 < len(column.texts) < len(column.codes)
+            and (column.role in ("place", "group") or words_of(column.name) & {"id", "code", "nr"})
+            for column in sheet.columns
+        )
+        if product is not None or has_keys:
             sheet.warnings.append(f"{date.name!r} has no year: all rows with one number are one period.")
         elif not ((steps > 0).all() or (steps < 0).all()):
             sheet.warnings.append(

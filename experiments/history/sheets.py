@@ -146,7 +146,8 @@ def _drop_notes(sheet: Sheet) -> None:
 
 
 def _name_columns(sheet: Sheet, has_header: bool) -> None:
-    columns, seen = [], Counter[str]()
+    columns: list[Column] = []
+    seen: Counter[str] = Counter()
     for place, column in enumerate(sheet.columns, 1):
         name = column.name
         if not name and column.kind == "blank":

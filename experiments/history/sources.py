@@ -198,7 +198,7 @@ def _read_workbook(raw: bytes, sheet: str | None) -> Grid:
                 "save the sheet as CSV"
             )
         with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(raw), "openpyxl") as book:
-            pages = {page.title: page for page in book.book.worksheets}  # type: ignore[union-attr]
+            pages = {page.title: page for page in book.book.worksheets}
             sizes = {name: (page.max_row or 0, page.max_column or 0) for name, page in pages.items()}
             if sheet is not None:
                 sheet = list(pages)[find("sheet", sheet, list(pages), "sheet")]

@@ -254,6 +254,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
         ("a,b\n1 kg,1\n2 kg,2\n300 g,3\n", "row 4.*another unit"),
         ("a,b\n1,1\n1.2k,2\n3,3\n", "row 3.*not a number"),
         ("a,b\n1,1\n1e99,2\n", "row 3.*over"),
+        ("week,meal_id,orders\n1,7,5\n1,8,6\n2,7,7\n2,8,8\n", "layout is unclear"),
         ("product,quantity\na,1\nb,2\na,3\n", "need dates"),
         ("date,price\n2024-01-01,1\n2024-01-02,2\n", "no column looks like demand"),
         (gzip.compress(b"a\n1\n2\n"), "compressed"),
