@@ -150,8 +150,7 @@ class BaseStockPolicy:
         return _plans(self._path, self._model.capacity, stock, states, chances).reshape(np.shape(inventory))
 
     def suits(self, model: Model) -> bool:
-        fields = ("capacity", "whole_units", "products", "states")
-        return all(getattr(model, field) == getattr(self._model, field) for field in fields)
+        return self._model.has_same_plans(model)
 
     def roll(self, inventory: Floats, block: Block, /) -> Floats:
         stocks = inventory.T.copy()

@@ -59,7 +59,8 @@ def _dividing_step(model: Model, wanted: float) -> float:
 
 
 def _step_for(box: Box, cells: int) -> float:
-    return float(np.exp((np.log(box.high - box.low).sum() - math.log(cells)) / len(box.low)))
+    widths = (box.high - box.low)[box.high > box.low]
+    return float(np.exp((np.log(widths).sum() - math.log(cells)) / max(len(widths), 1)))
 
 
 def _visited_box(model: Model) -> Box:
@@ -71,7 +72,9 @@ def _visited_box(model: Model) -> Box:
     ends = [policy.roll(chains.inventory, block) - block.demand for block in chains.blocks(4000)]
     low = np.quantile(np.concatenate(ends, axis=1).reshape(model.products, -1), 2e-3, axis=1)
     high = np.atleast_2d(policy.base_stocks).max(axis=0)
-    return Box(np.minimum(low, 0) - model.scale / 4, high + model.scale / 2)
+    # Stock of a product without demand could never fall again, so its axis is the single point 0.
+    sells = model.long_run_mean > 0
+    return Box(sells * (np.minimum(low, 0) - model.scale / 4), sells * (high + model.scale / 2))
 
 
 def _widened(box: Box, face: int) -> Box:

@@ -40,14 +40,16 @@ def next_values(model: Model, values: list[Floats], state: int) -> Floats:
 class _Extrapolator:
     """Anderson acceleration. Any values bracket the gain, so a poor jump costs time and never accuracy."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, unit: float) -> None:
+        """Changes are measured in `unit`, a typical cost, to keep their squares within float32."""
+        self._unit = unit
         self._moves, self._turns = np.zeros((2, MEMORY, size), np.float32)
         self._last: tuple[Floats, Floats] | None = None
         self._count = 0
 
     def jump(self, before: Floats, after: Floats) -> Floats:
         """The mix of recent results whose change is closest to a constant."""
-        change = after - before
+        change = (after - before) / self._unit
         change -= change.mean()
         last, self._last = self._last, (after, change)
         if last is None:
@@ -70,7 +72,7 @@ def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float
     classes = markov.cyclic_classes(model.transitions)
     floor = 1e-4 * np.minimum(model.holding, model.backorder) @ model.scale  # for a gain of zero
     limit = math.ceil((3000 + 300 * model.relaxation) / len(classes)) + 50
-    extrapolator = _Extrapolator(len(classes[0]) * values[0].size)
+    extrapolator = _Extrapolator(len(classes[0]) * values[0].size, model.backorder @ model.scale)
     before = np.ravel([values[state] for state in classes[0]])
     with progress(description, unit="sweeps") as bar:
         for sweep in range(1, limit + 1):

@@ -66,6 +66,11 @@ class Model:
         shared = self.correlation or 0.0
         return max(float((1 - shared) * std @ std + shared * std.sum() ** 2), 0.0)
 
+    def has_same_plans(self, other: "Model") -> bool:
+        """Whether a policy for either is feasible in both."""
+        fields = ("capacity", "whole_units", "products", "states")
+        return all(getattr(self, field) == getattr(other, field) for field in fields)
+
     def units(self, amounts: Floats) -> Floats:
         """Round, where the instance has whole units."""
         return np.rint(amounts) if self.whole_units else amounts
