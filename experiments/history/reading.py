@@ -17,6 +17,7 @@ from flexenv.experiments.history.records import Records, read_records
 from flexenv.experiments.history.sheets import find_table, naming
 from flexenv.experiments.history.sources import parse_text, read_grid
 from flexenv.experiments.history.words import counted, some
+from flexenv.progress import progress
 
 _LAYOUTS = {
     "wide": "a column for each product",
@@ -125,9 +126,11 @@ def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
     else:
         with naming(path := Path(source).expanduser()):
             grid = read_grid(path, chosen)
-    with naming(path):
+    with naming(path), progress("reading", 3, "steps") as bar:
         sheet = find_table(grid, chosen)
+        bar.update()
         records = read_records(sheet, chosen)
+        bar.update()
         demand, starts, calendar, gaps = to_periods(records, chosen, sheet.warnings)
     if gaps != "none":
         sheet.warnings.append(f"{gaps}.")

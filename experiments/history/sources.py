@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from flexenv.errors import InputError, TooLargeError
 from flexenv.experiments.history.options import Options
 from flexenv.experiments.history.words import find, some
+from flexenv.progress import progress
 
 Texts = NDArray[np.object_]
 
@@ -184,32 +186,51 @@ def _cell_text(value: Any) -> str:
     return str(value)
 
 
-def _read_workbook(raw: bytes, sheet: str | None) -> Grid:
-    def holds_numbers(name: str) -> bool:
-        start = book.parse(name, header=None, nrows=60, dtype=object, na_filter=False).to_numpy(object)
-        return sum(bool(re.search(r"(?m)^\W*\d", "\n".join(map(str, row)))) for row in start) >= 2
+class _Watched(io.BytesIO):
+    """Tells how many bytes are read, as pandas shows no progress of its own."""
 
+    def __init__(self, raw: bytes, report: Callable[[int], object]) -> None:
+        super().__init__(raw)
+        self._report = report
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self._report(len(chunk := super().read(size)))
+        return chunk
+
+
+def _sheet_values(book: pd.ExcelFile, sheet: str | None) -> tuple[str, Texts]:
+    def values(name: str, rows: int | None = None) -> Texts:
+        return book.parse(name, header=None, nrows=rows, dtype=object, na_filter=False).to_numpy(object)
+
+    def holds_numbers(name: str) -> bool:
+        return sum(any(re.match(r"\W*\d", str(cell)) for cell in row) for row in values(name, 60)) >= 2
+
+    pages = {page.title: page for page in book.book.worksheets}
+    sizes = {name: (page.max_row or 0, page.max_column or 0) for name, page in pages.items()}
+    if sheet is None:
+        names = [name for name, page in pages.items() if page.sheet_state == "visible"]
+        if len(names) > 1 and len(names := list(filter(holds_numbers, names)) or names) > 1:
+            raise InputError(f"the workbook has the sheets {some(names)}; choose one with --sheet")
+        sheet = names[0]
+    sheet = list(pages)[find("sheet", sheet, list(pages), "sheet")]
+    _check_size(*sizes[sheet])
+    return sheet, values(sheet)
+
+
+def _read_workbook(raw: bytes, sheet: str | None) -> Grid:
     try:
-        if (size := sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())) > (
-            MAX_WORKBOOK_MB * 2**20
-        ):
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) / 2**20
+        if size > MAX_WORKBOOK_MB:
             raise TooLargeError(
-                f"the workbook unpacks to {size / 2**20:,.0f} MB, over the limit of {MAX_WORKBOOK_MB} MB; "
-                "save the sheet as CSV"
+                f"the workbook unpacks to {size:,.0f} MB, over the limit of {MAX_WORKBOOK_MB} MB; save the "
+                "sheet as CSV"
             )
-        with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(raw), "openpyxl") as book:
-            pages = {page.title: page for page in book.book.worksheets}
-            sizes = {name: (page.max_row or 0, page.max_column or 0) for name, page in pages.items()}
-            if sheet is not None:
-                sheet = list(pages)[find("sheet", sheet, list(pages), "sheet")]
-            else:
-                names = [name for name, page in pages.items() if page.sheet_state == "visible"]
-                names = list(filter(holds_numbers, names)) or names if len(names) > 1 else names
-                if len(names) != 1:
-                    raise InputError(f"the workbook has the sheets {some(names)}; choose one with --sheet")
-                sheet = names[0]
-            _check_size(*sizes[sheet])
-            values = book.parse(sheet, header=None, dtype=object, na_filter=False).to_numpy(object)
+        with (
+            warnings.catch_warnings(action="ignore"),  # openpyxl's, about styles
+            progress("reading", len(raw), "bytes") as bar,
+            pd.ExcelFile(_Watched(raw, bar.update), "openpyxl") as book,
+        ):
+            sheet, values = _sheet_values(book, sheet)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail anywhere in zipfile, XML or openpyxl
