@@ -1,0 +1,55 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from flexenv import load_instance
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a page's Python as one script, and return its variables."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        exec("\n".join(blocks(page, "python")), names := {})
+        return names
+
+    return run
+
+
+def test_the_readme_scores_a_policy(run):
+    names = run("README.md")
+    assert names["tuned"].cost < names["mine"].cost < 1.5 * names["tuned"].cost
+
+
+def test_the_environment_page_plays_a_baseline(run):
+    assert -300 < run("docs/environment.md")["mean_return"] / 1000 < -60
+
+
+def test_the_evaluation_page_scores_a_policy(run):
+    assert run("docs/evaluation.md")["score"].stable
+
+
+def test_the_instances_page_holds_a_valid_file(run):
+    assert run("docs/instances.md")["tighter"] == load_instance("tighter.toml")
+    Path("example.toml").write_text(blocks("docs/instances.md", "toml")[0])
+    assert load_instance("example.toml").state_names == ("calm", "rush")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
