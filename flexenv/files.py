@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import tomllib
 import uuid
 from collections import Counter
@@ -79,7 +80,8 @@ def write_atomic(path: Path, content: str | bytes, *, overwrite: bool = False) -
 
 
 def check_format_version(source: object, found: object, newest: int) -> None:
-    if type(found) is not int or found < 1:
-        raise InputError(f"{source}: format_version must be a whole number from 1, not {found!r}")
-    if found > newest:
+    digits = str(found).removesuffix(".0")  # tools that rewrite JSON may leave 1.0 or "1"
+    if not re.fullmatch(r"[1-9][0-9]{0,8}", digits):
+        raise InputError(f"{source}: format_version must be a whole number from 1, not {found!r:.60}")
+    if int(digits) > newest:
         raise InputError(f"{source}: format_version {found} is newer than {newest}; upgrade flexcap")

@@ -87,3 +87,11 @@ def test_heavy_libraries_load_only_where_they_are_used(arguments, absent):
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "typer" in loaded
     assert absent not in loaded
+
+
+def test_a_table_survives_an_ascii_terminal(monkeypatch, flexcap):
+    monkeypatch.setattr(
+        sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    )
+    assert flexcap("compare", *QUICK)[0] == 0
+    assert b"lower bound" in terminal.buffer.getvalue()
