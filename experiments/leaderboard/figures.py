@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 LINEAR_BELOW = 0.1  # per cent; noise puts the best gaps on both sides of zero
 LONGEST_LABEL = 24
+MARKERS = 3  # on each curve
 
 
 def _label(name: str) -> str:
@@ -40,15 +41,16 @@ def profile(ranked: Sequence[Aggregate]) -> "Figure":
     figure = new_figure(height=2.2 + 0.15 * math.ceil(len(ranked) / columns))
     axes = figure.subplots()
     left, right = _gap_axis(axes, [100 * gap for each in ranked for gap in each.gaps])
-    scale, lines = axes.xaxis.get_transform(), []
-    start, end = scale.transform([left, right]).tolist()
-    even = scale.inverted().transform(np.linspace(start, end, 200)) / 100
+    lines = []
     for position, (each, style) in enumerate(zip(ranked, line_styles(len(ranked)), strict=True)):
-        steps = np.union1d(each.gaps[np.isfinite(each.gaps)], even)
-        # Staggered, so that curves which coincide still show their markers.
-        marked = np.searchsorted(steps, even[40 * position // len(ranked) :: 40]).tolist()
-        shares = 100 * each.share_within(steps)
-        lines += axes.plot(100 * steps, shares, drawstyle="steps-post", markevery=marked, **style)
+        steps = np.union1d(each.gaps[np.isfinite(each.gaps)], [left / 100, right / 100])
+        shares = each.share_within(steps)
+        lines += axes.plot(100 * steps, 100 * shares, drawstyle="steps-post", markevery=[], **style)
+        # Markers go on the risers, where the curves part, and are staggered for those that coincide.
+        heights = (np.arange(MARKERS) + (0.25 + position * 0.382) % 1) / MARKERS
+        heights = heights[heights <= shares[-1]]
+        risers = steps[np.searchsorted(shares, heights)]
+        axes.plot(100 * risers, 100 * heights, **{**style, "linestyle": "none"})
     axes.set(ylim=(-3, 103), ylabel="runs within the gap (%)")
     figure.legend(
         lines,

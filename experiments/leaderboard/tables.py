@@ -145,6 +145,10 @@ def costs(document: Fields, format: str) -> Table:
     )
 
 
+def _p_value(value: float) -> Figure:
+    return number(value, ".3f") if value >= 0.001 else Figure("< 0.001", value)
+
+
 def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
     scored, excess, empty = policy["status"] == "ok", policy["above_best"], Figure("")
     spec = _cost_spec(result, policy) if scored else ""
@@ -159,7 +163,7 @@ def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
         "gap": _gap(result, policy),
         "gap to": _reference(result)[0],
         "above best": with_error(excess["mean"], excess["half_width"], spec) if scored else empty,
-        "p": number(excess["p_value"], ".3f") if scored else empty,
+        "p": _p_value(excess["p_value"]) if scored else empty,
         "fit (s)": number(policy["seconds"], ",.2f"),
         **({} if format == "latex" else {"message": policy["message"]}),  # too long for a page
     }
