@@ -13,9 +13,8 @@ from flexenv.spaces import Float32s
 
 FEATURES = 20
 TOTALS = 4
-REACH = (
-    4.0  # features of stock level off towards this, so a backlog deeper than any in training is no surprise
-)
+WHOLE_SYSTEM = [1, 2, 16, 17]  # the features that depend only on total stock and the demand state
+REACH = 4.0  # features of stock level off towards this, so that an unseen depth of backlog is no surprise
 
 
 class _Tables(NamedTuple):

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
 from flexenv.agents.bridge import call_compiled
-from flexenv.agents.features import FEATURES, Features
-from flexenv.agents.rationing import CONTROLS
+from flexenv.agents.features import FEATURES, WHOLE_SYSTEM, Features
+from flexenv.agents.rationing import BUFFER, CONTROLS
 from flexenv.agents.settings import Settings
 from flexenv.model import Model
 
@@ -18,12 +18,18 @@ def _apply(layer: nn.Linear, columns: Tensor) -> Tensor:
 class Network(nn.Module):
     """It starts with all outputs at zero."""
 
+    gains: Tensor
+
     def __init__(self, model: Model, width: int, outputs: int) -> None:
         super().__init__()
         self.features = Features(model)
         self.last = nn.Linear(width, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
+        self.register_buffer("gains", torch.ones(outputs, 1), persistent=False)
+
+    def _outputs(self, hidden: Tensor, inventory: Tensor) -> Tensor:
+        return (_apply(self.last, hidden) * self.gains).view(-1, *inventory.shape)
 
 
 class SharedNetwork(Network):
@@ -43,7 +49,7 @@ class SharedNetwork(Network):
         hidden = hardswish(_apply(self.first, call_compiled(self.features, states, inventory).flatten(1)))
         others = _apply(self.pooled, hidden.view(shape).mean(1))
         hidden = hardswish((self.second.weight @ hidden).view(shape) + others[:, None])
-        return _apply(self.last, hidden.flatten(1)).view(shape)
+        return self._outputs(hidden.flatten(1), inventory)
 
 
 class PlainNetwork(Network):
@@ -60,12 +66,35 @@ class PlainNetwork(Network):
         hidden = hardswish(
             _apply(self.own, call_compiled(self.features, states, inventory)[0]) + self.state(states).T
         )
-        return _apply(self.last, hardswish(_apply(self.second, hidden))).view(-1, *inventory.shape)
+        return self._outputs(hardswish(_apply(self.second, hidden)), inventory)
 
 
 NETWORKS: dict[str, type[Network]] = {"shared": SharedNetwork, "mlp": PlainNetwork}
 
 
+class SplitCritic(nn.Module):
+    """A state's value [1, 1, case]: a large part for total stock, and a small one for where that stock is.
+
+    Capacity that is short stays short for many periods, while a poor split is soon mended. One network for
+    both would credit some of the large part to single products, and so mislead every choice between them.
+    """
+
+    def __init__(self, model: Model, details: Network) -> None:
+        super().__init__()
+        self.details, self._details_weight = details, min(3 / (1 + model.relaxation), 1.0)
+        self.total = nn.Sequential(
+            nn.Linear(len(WHOLE_SYSTEM), 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 1)
+        )
+
+    def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
+        features = call_compiled(self.details.features, states, inventory)[WHOLE_SYSTEM, 0]
+        value: Tensor = self.details(inventory, states).mean(1, keepdim=True) * self._details_weight
+        return value + self.total(features.T).T
+
+
 def actor_network(model: Model, settings: Settings) -> Network:
     """The network whose outputs, through tanh, are the controls of rationing or else the env's actions."""
-    return NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1)
+    network = NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1)
+    if settings.rationing:
+        network.gains.view(CONTROLS, -1)[BUFFER] = settings.buffer_gain
+    return network

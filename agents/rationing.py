@@ -15,6 +15,7 @@ from flexenv.compiled import Floats, Ints, kernel
 from flexenv.model import Model
 
 CONTROLS = 3
+SHIFT, SHARE, BUFFER = range(CONTROLS)
 SHIFT_RANGE = 3.0  # a control of 1 shifts a target by this many of the product's scales
 SHARE_RANGE = 5.0  # and multiplies the odds of a share by exp of this
 
@@ -41,10 +42,10 @@ def _solve(tables: _Tables, states: Ints, controls: Array, inventory: Array) -> 
     for i in range(cases):
         surplus = weight = 0.0
         for n in range(products):
-            shift = SHIFT_RANGE * tables.scale[n] * controls[0, n, i]
+            shift = SHIFT_RANGE * tables.scale[n] * controls[SHIFT, n, i]
             needs[n] = tables.newsvendor[states[i], n] + shift - inventory[n, i]
-            weights[n, i] = tables.scale[n] * np.exp(SHARE_RANGE * controls[1, n, i])
-            surplus += shift - tables.buffer / products * controls[2, n, i]
+            weights[n, i] = tables.scale[n] * np.exp(SHARE_RANGE * controls[SHARE, n, i])
+            surplus += shift - tables.buffer / products * controls[BUFFER, n, i]
             weight += weights[n, i]
         # Newton's method on total production, which is convex in the drop: each step sheds a product or ends.
         drop = surplus / weight
@@ -78,9 +79,9 @@ def _pull_back(tables: _Tables, solution: _Solution, gradient: Array) -> tuple[F
         for n in range(products):
             is_served = plans[n, i] > 0
             net = gradient[n, i] * is_served - price * (is_served or not is_binding[i])
-            controls[0, n, i] = net * SHIFT_RANGE * tables.scale[n]
-            controls[1, n, i] = -net * drops[i] * SHARE_RANGE * weights[n, i]
-            controls[2, n, i] = 0.0 if is_binding[i] else price * tables.buffer / products
+            controls[SHIFT, n, i] = net * SHIFT_RANGE * tables.scale[n]
+            controls[SHARE, n, i] = -net * drops[i] * SHARE_RANGE * weights[n, i]
+            controls[BUFFER, n, i] = 0.0 if is_binding[i] else price * tables.buffer / products
             inventory[n, i] = -net if is_binding[i] else -gradient[n, i] * is_served
     return controls, inventory
 

@@ -91,9 +91,15 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
     known = inspect.signature(CLASSES[algo][0]).parameters
     options = {name: value for name, value in settings if name in known}
     if isinstance(settings, A2CSettings):
+        noise = (
+            [settings.noise, settings.share_noise, settings.buffer_noise]
+            if settings.rationing
+            else settings.noise
+        )
         options["policy_kwargs"] = {
             "instance": model.instance,
-            **settings.model_dump(include={"network", "width", "noise"}),
+            "noise": noise,
+            **settings.model_dump(include={"network", "width", "split_critic"}),
         }
         options["normalize_advantage"] = True
         options["rollout_buffer_class"] = SharedDemandBuffer

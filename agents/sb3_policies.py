@@ -1,6 +1,7 @@
 """Our networks as stable-baselines3 policies."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from flexenv.agents.bridge import as_array
-from flexenv.agents.networks import NETWORKS, Network, actor_network
+from flexenv.agents.networks import NETWORKS, SplitCritic, actor_network
 from flexenv.agents.settings import OffPolicySettings
 from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.errors import InputError, check_choice
@@ -24,7 +25,7 @@ from flexenv.spaces import Codec
 class Observing(nn.Module):
     """Runs a network on the environment's observations, and lays its outputs out in a row."""
 
-    def __init__(self, network: Network, model: Model) -> None:
+    def __init__(self, network: nn.Module, model: Model) -> None:
         super().__init__()
         self.network, self._codec = network, Codec(model)
 
@@ -37,10 +38,11 @@ class Observing(nn.Module):
 
 
 class _ActorAndCritic(nn.Module):
-    def __init__(self, model: Model, network: str, width: int, controls: int) -> None:
+    def __init__(self, model: Model, network: str, width: int, controls: int, split_critic: bool) -> None:
         super().__init__()
         self.actor = Observing(NETWORKS[network](model, width, controls), model)
-        self.critic = Observing(NETWORKS[network](model, width, 1), model)
+        critic = NETWORKS[network](model, width, 1)
+        self.critic = Observing(SplitCritic(model, critic) if split_critic else critic, model)
 
     def forward_actor(self, observations: Tensor) -> Tensor:
         return torch.tanh(self.actor(observations))
@@ -67,7 +69,8 @@ class ProductPolicy(ActorCriticPolicy):
         instance: InstanceLike = DEFAULT_INSTANCE,
         network: str = "shared",
         width: int = 32,
-        noise: float = 0.1,
+        noise: float | Sequence[float] = 0.1,
+        split_critic: bool = True,
         use_sde: bool = False,
         optimizer_class: type[torch.optim.Optimizer] = torch.optim.Adam,
         optimizer_kwargs: dict[str, Any] | None = None,
@@ -77,7 +80,7 @@ class ProductPolicy(ActorCriticPolicy):
         self._model = model_of(load_instance(instance))
         if observation_space != Codec(self._model).observation_space():
             raise InputError("instance: it does not fit the env's observations; give the env's instance")
-        self._network, self._width, self._noise = network, width, noise
+        self._network, self._width, self._noise, self._split_critic = network, width, noise, split_critic
         super().__init__(
             observation_space,
             action_space,
@@ -88,10 +91,12 @@ class ProductPolicy(ActorCriticPolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         controls = math.prod(self.action_space.shape or ()) // self._model.products
-        self.mlp_extractor: Any = _ActorAndCritic(self._model, self._network, self._width, controls)
+        self.mlp_extractor: Any = _ActorAndCritic(
+            self._model, self._network, self._width, controls, self._split_critic
+        )
         self.action_net: Any = nn.Identity()
         self.value_net: Any = nn.Identity()
-        self.log_std = nn.Parameter(torch.full((controls,), math.log(self._noise)))
+        self.log_std = nn.Parameter(torch.tensor(self._noise).log() + torch.zeros(controls))
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 

@@ -13,6 +13,7 @@ from flexenv.schema import NonNegative, Number, Positive, Record, explain
 MAX_ACTIVATIONS = 2**27  # numbers in one layer's output, over a whole update
 MAX_STORED = 2**28  # periods x products kept in a buffer
 Count = Annotated[int, Strict(), Field(ge=1, le=10**12)]
+Spread = Annotated[Positive, Field(le=10)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
 
@@ -23,11 +24,13 @@ class Settings(Record):
     network: Literal["shared", "mlp"] = "shared"
     width: Annotated[Count, Field(le=1024)] = 32
     rationing: bool = True
+    decay: NonNegative = 1.0
+    buffer_gain: Positive = 1.0
     checkpoints: Annotated[Count, Field(le=10_000)] = 10
 
     def learning_rate_at(self, steps: int) -> float:
         """It falls to nearly zero, which averages out the noise of the last updates."""
-        return self.learning_rate * max(1 - steps / self.steps, 0.01)
+        return self.learning_rate * max(1 - steps / self.steps, 0.02) ** self.decay
 
     def sizes(self) -> tuple[int, int]:
         """The periods in one gradient, and in memory."""
@@ -38,6 +41,7 @@ class PathwiseSettings(Settings):
     rationing: Literal[True] = True
     window: Annotated[Count, Field(le=10_000)] = 8
     price_final_stock: bool = True
+    optimizer: Literal["soap", "adam"] = "soap"
 
     def sizes(self) -> tuple[int, int]:
         return self.envs * self.window, self.envs * self.window
@@ -51,11 +55,14 @@ class SB3Settings(Settings):
     reward_mode: Literal["expected", "realized"] = "expected"
     reward_centre: Number
     reward_scale: Positive
-    noise: Annotated[Positive, Field(le=10)] = 0.1
+    noise: Spread = 0.1
 
 
 class A2CSettings(SB3Settings):
     shared_demand: Count = 4
+    split_critic: bool = True
+    share_noise: Spread = 0.05
+    buffer_noise: Spread = 0.1
     n_steps: Count = 8
     gae_lambda: Share = 0.8
     ent_coef: NonNegative = 0.0

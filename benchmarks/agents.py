@@ -1,0 +1,99 @@
+"""Train and score every agent in docs/agent-results.md: python benchmarks/agents.py [PATTERN ...]
+
+Each finished run is added at once to agents_results.jsonl, and skipped next time unless its settings have
+changed. A pattern such as "ppo core/n10-v1 * 0" picks runs by algorithm, instance, variant and seed.
+Seed 0 of each default run replaces the shipped agent. agents_report.py makes the tables.
+"""
+
+import json
+import sys
+import time
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import flexenv
+from flexenv.agents.agent import one_thread
+from flexenv.agents.loading import SHIPPED
+from flexenv.agents.training import describe, train
+
+RESULTS = Path(__file__).with_name("agents_results.jsonl")
+FORMAT_VERSION = 1
+SEEDS = (0, 1, 2)
+DEFAULT = "stated/t9r7"
+NEWCOMER = "newcomer"  # SB3's PPO as it comes, on the registered env
+
+# The algorithm, the instance, and for each variant the settings that it changes.
+ABLATIONS: dict[tuple[str, str], dict[str, dict[str, Any]]] = {}
+
+
+class Run(NamedTuple):
+    algo: str
+    instance: str
+    variant: str
+    seed: int
+
+    def __str__(self) -> str:
+        return " ".join(map(str, self))
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return {} if self.variant == "default" else ABLATIONS[self.algo, self.instance][self.variant]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        if self.algo == NEWCOMER:
+            return {"steps": 200_000}
+        return dict(describe(self.instance, self.algo, self.seed, self.changes).settings)
+
+
+def all_runs() -> list[Run]:
+    cases = [
+        (algo, name, "default") for algo in ("pathwise", "ppo") for name in flexenv.instance_names("core")
+    ]
+    cases += [(algo, DEFAULT, "default") for algo in ("a2c", "sac", "td3", NEWCOMER)]
+    cases += [(*case, variant) for case, variants in ABLATIONS.items() for variant in variants]
+    return [Run(*case, seed) for seed in SEEDS for case in cases]
+
+
+def stored_results() -> dict[Run, dict[str, Any]]:
+    """The newest result of each run that was made with today's settings."""
+    rows = map(json.loads, RESULTS.read_text().splitlines() if RESULTS.exists() else [])
+    newest = {Run(*(row[field] for field in Run._fields)): row for row in rows}
+    return {run: newest[run] for run in all_runs() if newest.get(run, {}).get("settings") == run.settings}
+
+
+def measure(run: Run) -> dict[str, Any]:
+    started = time.process_time()
+    policy: Any
+    if run.algo == NEWCOMER:
+        from stable_baselines3 import PPO
+
+        policy = PPO("MlpPolicy", "flexenv:FlexCap-v0", seed=run.seed).learn(run.settings["steps"])
+        details = {}
+    else:
+        policy = train(run.instance, algo=run.algo, seed=run.seed, settings=run.changes)
+        curve = [[row["steps"], round(row["validation/cost"], 4)] for row in policy.history]
+        details = {"digest": policy.digest, "curve": curve}
+    seconds = round(time.process_time() - started, 1)
+    if run.algo != NEWCOMER and run.variant == "default" and run.seed == 0:
+        policy.save(SHIPPED / run.algo / run.instance, overwrite=True)
+    score = flexenv.evaluate(policy, run.instance)
+    figures = {"cost": score.cost, "half_width": score.half_width} if score.stable else {"cost": None}
+    return {**figures, "cpu_seconds": seconds, "settings": run.settings, **details}
+
+
+def main(patterns: list[str]) -> None:
+    done = stored_results()
+    chosen = [run for pattern in patterns for run in all_runs() if fnmatchcase(str(run), pattern)]
+    for run in dict.fromkeys(chosen):
+        if run not in done:
+            with one_thread():
+                row = {"format_version": FORMAT_VERSION, **run._asdict(), **measure(run)}
+            with RESULTS.open("a") as file:
+                file.write(json.dumps(row, separators=(",", ":")) + "\n")
+            print(f"{run}: cost {row['cost']}, {row['cpu_seconds']} CPU seconds", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["*"])
