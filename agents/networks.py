@@ -6,7 +6,7 @@ from torch.nn.functional import hardswish
 
 from flexenv.agents.bridge import call_compiled
 from flexenv.agents.features import FEATURES, WHOLE_SYSTEM, Features
-from flexenv.agents.rationing import BUFFER, CONTROLS
+from flexenv.agents.rationing import CONTROLS
 from flexenv.agents.settings import Settings
 from flexenv.model import Model
 
@@ -18,18 +18,15 @@ def _apply(layer: nn.Linear, columns: Tensor) -> Tensor:
 class Network(nn.Module):
     """It starts with all outputs at zero."""
 
-    gains: Tensor
-
     def __init__(self, model: Model, width: int, outputs: int) -> None:
         super().__init__()
         self.features = Features(model)
         self.last = nn.Linear(width, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
-        self.register_buffer("gains", torch.ones(outputs, 1), persistent=False)
 
     def _outputs(self, hidden: Tensor, inventory: Tensor) -> Tensor:
-        return (_apply(self.last, hidden) * self.gains).view(-1, *inventory.shape)
+        return _apply(self.last, hidden).view(-1, *inventory.shape)
 
 
 class SharedNetwork(Network):
@@ -94,7 +91,4 @@ class SplitCritic(nn.Module):
 
 def actor_network(model: Model, settings: Settings) -> Network:
     """The network whose outputs, through tanh, are the controls of rationing or else the env's actions."""
-    network = NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1)
-    if settings.rationing:
-        network.gains.view(CONTROLS, -1)[BUFFER] = settings.buffer_gain
-    return network
+    return NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1)

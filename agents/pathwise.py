@@ -17,7 +17,7 @@ from flexenv.agents.learner import starting_states
 from flexenv.agents.networks import NETWORKS, Network, actor_network
 from flexenv.agents.rationing import Rationing
 from flexenv.agents.settings import PathwiseSettings
-from flexenv.agents.soap import Soap
+from flexenv.agents.soap import OPTIMIZERS
 from flexenv.agents.tensor_files import Tensors
 from flexenv.loss import expected_costs
 from flexenv.model import Model
@@ -56,10 +56,7 @@ class Pathwise:
         self._rationing = Rationing(model)
         self.weights: nn.Module = nn.ModuleList([self.network, self._pricer]).to(device)
         self.optimizers: list[torch.optim.Optimizer] = [
-            Soap(network.parameters())
-            if settings.optimizer == "soap"
-            else torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
-            for network in (self.network, self._pricer)
+            OPTIMIZERS[settings.optimizer](network.parameters()) for network in (self.network, self._pricer)
         ]
         self.steps = 0
         self.diagnostics: dict[str, float] = {}

@@ -18,6 +18,7 @@ from flexenv.agents.networks import Network
 from flexenv.agents.rationing import CONTROLS, Rationing
 from flexenv.agents.sb3_policies import ProductPolicy, ProductSACPolicy, ProductTD3Policy
 from flexenv.agents.settings import A2CSettings, SB3Settings
+from flexenv.agents.soap import OPTIMIZERS
 from flexenv.agents.tensor_files import Tensors
 from flexenv.agents.vec_env import FlexCapVecEnv
 from flexenv.model import Model
@@ -107,6 +108,7 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
     else:
         options["policy_kwargs"] = {"model": model, "settings": settings}
         options["learning_starts"] = 0  # until then SB3 would act at random, far from any sensible stock
+    options["policy_kwargs"]["optimizer_class"] = OPTIMIZERS[settings.optimizer]
     if algo == "a2c":
         options["use_rms_prop"] = False
     if algo == "td3":
@@ -128,13 +130,7 @@ class SB3Learner:
         together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         self._states = starting_states(model, settings.envs // together).repeat(together)
         self._inventory = np.tile(model.start, (settings.envs, 1))
-        self.algorithm = algorithm(
-            policy,
-            env,
-            seed=seed,
-            device=device,
-            **options,
-        )
+        self.algorithm = algorithm(policy, env, seed=seed, device=device, **options)
         self.algorithm.set_logger(Logger(None, []))
         self.weights: torch.nn.Module = self.algorithm.policy
         parts = list(self.weights.modules())

@@ -7,19 +7,26 @@ from typing import Any
 import torch
 from gymnasium.spaces import Box
 from stable_baselines3.common.distributions import Distribution
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
-from flexenv.agents.bridge import as_array
+from flexenv.agents.bridge import as_array, call_compiled
 from flexenv.agents.networks import NETWORKS, SplitCritic, actor_network
+from flexenv.agents.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
 from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.errors import InputError, check_choice
 from flexenv.model import Model, model_of
 from flexenv.spaces import Codec
+
+
+def _states(codec: Codec, observations: Tensor) -> tuple[Tensor, Tensor]:
+    """Inventory [product, case] and demand states."""
+    inventory, states = codec.states(as_array(observations))
+    return torch.from_numpy(inventory.T).to(observations), torch.from_numpy(states).to(observations.device)
 
 
 class Observing(nn.Module):
@@ -30,10 +37,7 @@ class Observing(nn.Module):
         self.network, self._codec = network, Codec(model)
 
     def forward(self, observations: Tensor) -> Tensor:
-        inventory, states = self._codec.states(as_array(observations))
-        outputs: Tensor = self.network(
-            torch.from_numpy(inventory.T).to(observations), torch.from_numpy(states).to(observations.device)
-        )
+        outputs: Tensor = self.network(*_states(self._codec, observations))
         return outputs.flatten(0, 1).T
 
 
@@ -86,7 +90,7 @@ class ProductPolicy(ActorCriticPolicy):
             action_space,
             lr_schedule,
             optimizer_class=optimizer_class,
-            optimizer_kwargs=optimizer_kwargs or {"fused": True},
+            optimizer_kwargs=optimizer_kwargs,
         )
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -106,35 +110,54 @@ class ProductPolicy(ActorCriticPolicy):
         )
 
 
-def _off_policy_options(settings: OffPolicySettings) -> dict[str, Any]:
-    return {
-        "net_arch": {"pi": [], "qf": [settings.critic_width] * 2},
-        "activation_fn": nn.SiLU,
-        "optimizer_kwargs": {"fused": True},
-    }
+class _AfterstateCritic(BaseModel):
+    """Twin Q-functions that see an action only through the stock that it leaves, as the future does.
+
+    A critic of states and actions would have to learn the rationing layer from noisy costs.
+    """
+
+    def __init__(self, policy: "_OffPolicy", observation_space: Any, action_space: Any) -> None:
+        super().__init__(observation_space, action_space)
+        model, settings = policy.model, policy.settings
+        self._codec, self._rationing = Codec(model), Rationing(model)
+        self._mean_demand = torch.tensor(model.mean.T).float()
+        self.values = nn.ModuleList(NETWORKS[settings.network](model, settings.width, 1) for _ in range(2))
+
+    def forward(self, observations: Tensor, actions: Tensor, count: int = 2) -> tuple[Tensor, ...]:
+        inventory, states = _states(self._codec, observations)
+        controls = actions.T.reshape(CONTROLS, *inventory.shape)
+        levels = inventory + call_compiled(self._rationing, states, controls, inventory)
+        expected = levels - self._mean_demand.to(levels)[:, states]
+        return tuple(value(expected, states).mean(1).T for value in self.values[:count])
+
+    def q1_forward(self, observations: Tensor, actions: Tensor) -> Tensor:
+        return self.forward(observations, actions, 1)[0]
 
 
-class ProductSACPolicy(SACPolicy):
+class _OffPolicy:
+    """What SAC's and TD3's policies share. It goes before theirs among the bases."""
+
     def __init__(self, *args: Any, model: Model, settings: OffPolicySettings, **kwargs: Any) -> None:
-        self._model, self._settings = model, settings
-        super().__init__(*args, **kwargs, **_off_policy_options(settings))
+        self.model, self.settings, self._spaces = model, settings, args[:2]
+        super().__init__(*args, **kwargs | {"net_arch": {"pi": [], "qf": [64, 64]}, "activation_fn": nn.SiLU})
 
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        if self.settings.afterstate_critic and self.settings.rationing:
+            return _AfterstateCritic(self, *self._spaces)
+        return super().make_critic(features_extractor)  # type: ignore[misc]
+
+
+class ProductSACPolicy(_OffPolicy, SACPolicy):
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor: Any = super().make_actor(features_extractor)
-        actor.mu = Observing(actor_network(self._model, self._settings), self._model)
+        actor.mu = Observing(actor_network(self.model, self.settings), self.model)
         nn.init.zeros_(actor.log_std.weight)
-        nn.init.constant_(actor.log_std.bias, math.log(self._settings.noise))
+        nn.init.constant_(actor.log_std.bias, math.log(self.settings.noise))
         return actor
 
 
-class ProductTD3Policy(TD3Policy):
-    def __init__(self, *args: Any, model: Model, settings: OffPolicySettings, **kwargs: Any) -> None:
-        self._model, self._settings = model, settings
-        super().__init__(*args, **kwargs, **_off_policy_options(settings))
-
+class ProductTD3Policy(_OffPolicy, TD3Policy):
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor = super().make_actor(features_extractor)
-        actor.mu = nn.Sequential(
-            Observing(actor_network(self._model, self._settings), self._model), nn.Tanh()
-        )
+        actor.mu = nn.Sequential(Observing(actor_network(self.model, self.settings), self.model), nn.Tanh())
         return actor

@@ -24,13 +24,12 @@ class Settings(Record):
     network: Literal["shared", "mlp"] = "shared"
     width: Annotated[Count, Field(le=1024)] = 32
     rationing: bool = True
-    decay: NonNegative = 1.0
-    buffer_gain: Positive = 1.0
+    optimizer: Literal["soap", "adam"] = "soap"
     checkpoints: Annotated[Count, Field(le=10_000)] = 10
 
     def learning_rate_at(self, steps: int) -> float:
         """It falls to nearly zero, which averages out the noise of the last updates."""
-        return self.learning_rate * max(1 - steps / self.steps, 0.02) ** self.decay
+        return self.learning_rate * max(1 - steps / self.steps, 0.02)
 
     def sizes(self) -> tuple[int, int]:
         """The periods in one gradient, and in memory."""
@@ -41,7 +40,6 @@ class PathwiseSettings(Settings):
     rationing: Literal[True] = True
     window: Annotated[Count, Field(le=10_000)] = 8
     price_final_stock: bool = True
-    optimizer: Literal["soap", "adam"] = "soap"
 
     def sizes(self) -> tuple[int, int]:
         return self.envs * self.window, self.envs * self.window
@@ -61,8 +59,8 @@ class SB3Settings(Settings):
 class A2CSettings(SB3Settings):
     shared_demand: Count = 4
     split_critic: bool = True
-    share_noise: Spread = 0.05
-    buffer_noise: Spread = 0.1
+    share_noise: Spread
+    buffer_noise: Spread
     n_steps: Count = 8
     gae_lambda: Share = 0.8
     ent_coef: NonNegative = 0.0
@@ -82,7 +80,7 @@ class A2CSettings(SB3Settings):
 
 
 class PPOSettings(A2CSettings):
-    n_steps: Count = 32
+    n_steps: Count = 16
     batch_size: Annotated[Count, Field(ge=2)]
     n_epochs: Count = 2
     clip_range: Positive = 0.2
@@ -92,7 +90,7 @@ class PPOSettings(A2CSettings):
 
 
 class OffPolicySettings(SB3Settings):
-    critic_width: Annotated[Count, Field(le=1024)] = 64
+    afterstate_critic: bool = True
     buffer_size: Count
     batch_size: Count = 256
     gradient_steps: Count = 1
@@ -124,7 +122,7 @@ def _defaults(algo: str, model: Model) -> dict[str, Any]:
     # A period's work grows with the products, and so does what a shared network learns from it.
     envs = max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
     if algo == "pathwise":
-        return {"steps": 3000 * 8 * envs, "envs": envs, "learning_rate": 0.01}
+        return {"steps": 2500 * 8 * envs, "envs": envs, "learning_rate": 0.004}
     memory = 1 + model.relaxation + model.cycle
     swing = model.holding.mean() * (math.hypot(*model.scale) + model.shortfall_scale)
     common = {
@@ -133,18 +131,16 @@ def _defaults(algo: str, model: Model) -> dict[str, Any]:
         "reward_centre": _rounded(model.holding @ (model.scale * 2) + swing),
         "reward_scale": _rounded(swing * memory),
     }
+    # Among many products one's noise is lost in the others', so it must be louder.
+    crowd = min(max(model.products, 3), 100) / 3
+    noise = {"share_noise": _rounded(0.12 * crowd**0.2), "buffer_noise": _rounded(0.1 * crowd**0.35)}
+    on_policy = {**common, **noise, "envs": envs, "learning_rate": 0.003}
     if algo == "ppo":
-        return {
-            **common,
-            "steps": 200 * 32 * envs,
-            "envs": envs,
-            "learning_rate": 0.003,
-            "batch_size": 4 * envs,
-        }
+        return {**on_policy, "steps": 400 * 16 * envs, "batch_size": 4 * envs}
     if algo == "a2c":
-        return {**common, "steps": 1000 * 8 * envs, "envs": envs, "learning_rate": 0.003}
+        return {**on_policy, "steps": 600 * 8 * envs}
     buffer_size = min(200_000, MAX_STORED // 8 // model.products)
-    return {**common, "steps": 200_000, "envs": 32, "learning_rate": 0.002, "buffer_size": buffer_size}
+    return {**common, "steps": 64_000, "envs": 32, "learning_rate": 0.002, "buffer_size": buffer_size}
 
 
 def _rounded(value: float) -> float:

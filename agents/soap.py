@@ -4,6 +4,7 @@ A product's features are strongly correlated, and plain Adam crawls along the na
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,8 +15,8 @@ REFRESH = 10  # steps between changes of basis
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        super().__init__(parameters, {"lr": 0.0})
+    def __init__(self, parameters: Iterable[Tensor], lr: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": lr})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -23,6 +24,9 @@ class Soap(torch.optim.Optimizer):
             for weights in group["params"]:
                 direction = _direction(self.state[weights], weights.grad.view(len(weights), -1))
                 weights.sub_(direction.view_as(weights), alpha=group["lr"])
+
+
+OPTIMIZERS: dict[str, Any] = {"soap": Soap, "adam": partial(torch.optim.Adam, betas=(0.9, 0.99), fused=True)}
 
 
 def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from flexenv.progress import progress
 from flexenv.rollout import warm_up_periods
 from flexenv.streams import Purpose, check_seed, stream_keys
 
-COST = "validation/cost"
+COST, HALF_WIDTH = "validation/cost", "validation/half_width"
 DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
 
 
@@ -88,7 +88,10 @@ class _Run:
 
     @property
     def best_row(self) -> Row:
-        return min(self.history, key=lambda row: row[COST])
+        """The latest that ties with the lowest. Within noise, more training is the better bet."""
+        lowest = min(self.history, key=lambda row: row[COST])
+        ties = (row for row in reversed(self.history) if row[COST] <= lowest[COST] + lowest[HALF_WIDTH])
+        return next(ties, lowest)
 
     @property
     def status(self) -> str:
@@ -100,7 +103,7 @@ class _Run:
         weights = snapshot(self.learner.network.state_dict())
         cost, half_width = self._validator(Agent(self.description, weights))
         row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
-        row |= {COST: cost, "validation/half_width": half_width}
+        row |= {COST: cost, HALF_WIDTH: half_width}
         if self._bound > 1e-9:
             row["validation/gap"] = cost / self._bound - 1
         self.history.append(row | self.learner.diagnostics)

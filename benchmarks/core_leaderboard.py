@@ -1,6 +1,7 @@
 """Run the core leaderboard and publish it: python benchmarks/core_leaderboard.py
 
-Rewrites docs/results.md, docs/results.json, docs/figures/core_*.png and the README's headline table.
+Rewrites docs/results.md, docs/results.json, docs/figures/core_*.png, and a table each in the README and
+docs/instances.md.
 """
 
 import argparse
@@ -13,14 +14,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from publishing import DOCS, fill, stationary
+
 import flexenv.agents
 from flexenv import baselines
 from flexenv.experiments.leaderboard import Leaderboard, load_leaderboard
-from flexenv.experiments.tables import Cell, Figure, Table, number
+from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 from flexenv.files import write_atomic
 
 Fields = dict[str, Any]
-BEGIN, END = "<!-- leaderboard -->", "<!-- /leaderboard -->"
 PAGE = """\
 # Results on the core suite
 
@@ -100,6 +102,22 @@ def headline(document: Fields) -> str:
     return Table(columns, rows, notes=[note]).render("markdown")
 
 
+def references(document: Fields) -> str:
+    rows: list[list[Cell]] = []
+    for result in document["results"]:
+        costs = {each["name"]: each["cost"] for each in result["policies"] if each["cost"] is not None}
+        optimum, spec = result["optimum"], cost_spec(result["lower_bound"])
+        known = optimum or min(costs.values())
+        row: list[Cell] = [result["instance"], number(result["lower_bound"], spec)]
+        row.append(with_error(optimum, result["optimum_error"], spec) if optimum else Figure(""))
+        for names in (set(costs) & set(baselines.NAMES) - {"optimal"}, stationary(result["instance"])):
+            best = min(sorted(names), key=costs.__getitem__)
+            row.append(f"{best} ({costs[best] / known - 1:+z.1%})")
+        rows.append(row)
+    columns = ["instance", "lower bound", "optimum", "best baseline", "the paper's best stationary policy"]
+    return Table(columns, rows).render("markdown")
+
+
 def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -107,7 +125,7 @@ def processor() -> str:
     return names[0] if names else platform.processor()
 
 
-def publish(results: Path, root: Path) -> None:
+def publish(results: Path) -> None:
     whole = load_leaderboard(results)
     document = whole.to_dict()
     # An entrant that is not offered on every instance has no mean. One that fails stays in, and is shown so.
@@ -116,12 +134,12 @@ def publish(results: Path, root: Path) -> None:
         ranked = without(document, partial, Path(scratch))
         ranked.save(scratch)
         contents: dict[str, str | bytes] = {
-            f"docs/figures/core_{name}": Path(scratch, name).read_bytes()
+            f"figures/core_{name}": Path(scratch, name).read_bytes()
             for name in ("intervals.png", "profile.png")
         }
     names = ", ".join(f"`{name}`" for name in partial)
-    contents["docs/results.json"] = results.read_bytes()
-    contents["docs/results.md"] = PAGE.format(
+    contents["results.json"] = results.read_bytes()
+    contents["results.md"] = PAGE.format(
         command=document["command"],
         processor=processor(),
         summary=ranked.table("summary", "markdown"),
@@ -130,26 +148,21 @@ def publish(results: Path, root: Path) -> None:
         costs=whole.table("costs", "markdown"),
         **document["versions"],
     )
-    readme = (root / "README.md").read_text(encoding="utf-8")
-    before, after = readme.partition(BEGIN)[0], readme.partition(END)[2]
-    contents["README.md"] = f"{before}{BEGIN}\n{headline(ranked.to_dict())}{END}{after}"
     for name, content in contents.items():
-        write_atomic(root / name, content, overwrite=True)
+        write_atomic(DOCS / name, content, overwrite=True)
+    fill(DOCS.parent / "README.md", "leaderboard", headline(ranked.to_dict()))
+    fill(DOCS / "instances.md", "core", references(document))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
-    parser.add_argument("--root", type=Path, default=Path(__file__).parents[1], help="the checkout to update")
     options = parser.parse_args()
-    readme = (options.root / "README.md").read_text(encoding="utf-8")
-    if not 0 <= readme.find(BEGIN) < readme.find(END):
-        sys.exit(f"README.md: add the lines {BEGIN} and {END} where the table goes")
-    out = options.root / "runs" / "core"
+    out = Path("runs", "core")
     run(out, options.workers)
     if failed := entries(load_leaderboard(out).to_dict(), "error"):
         sys.exit(f"{failed[0]} raised an error, so nothing was published; see {out / 'details.md'}")
-    publish(out / "results.json", options.root)
+    publish(out / "results.json")
 
 
 if __name__ == "__main__":

@@ -67,16 +67,18 @@ def test_another_seed_gives_another_agent(tiny, validation_costs):
     assert not np.array_equal(first(stock), second(stock))
 
 
-def test_the_best_checkpoint_is_kept(seasonal, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("half_width", "kept"), [(0.0, 1), (0.7, 2)])
+def test_the_best_checkpoint_or_its_latest_tie_is_kept(seasonal, tmp_path, monkeypatch, half_width, kept):
     plans, costs = [], [9, 5, 5.5, 6]
 
     def validate(agent):
         plans.append(agent([1, 2, 3], 0).tolist())
-        return Estimate(costs[len(plans) - 1], 0.0)
+        return Estimate(costs[len(plans) - 1], half_width)
 
     monkeypatch.setattr(training, "Validator", lambda *_: validate)
     agent = briefly(seasonal, out=tmp_path)
-    assert agent([1, 2, 3], 0).tolist() == load_agent(tmp_path)([1, 2, 3], 0).tolist() == plans[1] != plans[3]
+    assert agent([1, 2, 3], 0).tolist() == load_agent(tmp_path)([1, 2, 3], 0).tolist() == plans[kept]
+    assert plans.count(plans[kept]) == 1
 
 
 def test_a_run_that_ends_far_above_its_best_says_so(tiny, validation_costs):

@@ -1,4 +1,4 @@
-"""Train and score every agent in docs/agent-results.md: python benchmarks/agents.py [PATTERN ...]
+"""Train and score every agent in docs/agent-results.md: python benchmarks/agents_train.py [PATTERN ...]
 
 Each finished run is added at once to agents_results.jsonl, and skipped next time unless its settings have
 changed. A pattern such as "ppo core/n10-v1 * 0" picks runs by algorithm, instance, variant and seed.
@@ -24,7 +24,30 @@ DEFAULT = "stated/t9r7"
 NEWCOMER = "newcomer"  # SB3's PPO as it comes, on the registered env
 
 # The algorithm, the instance, and for each variant the settings that it changes.
-ABLATIONS: dict[tuple[str, str], dict[str, dict[str, Any]]] = {}
+# PPO and pathwise run shorter than by default, so each has a row of its own with no other change.
+ABLATIONS: dict[tuple[str, str], dict[str, dict[str, Any]]] = {
+    ("pathwise", "printed/t9r7"): {
+        name: {"steps": 1_536_000, **change}
+        for name, change in {
+            "none": {},
+            "final stock not priced": {"price_final_stock": False},
+            "Adam": {"optimizer": "adam"},
+            "plain network": {"network": "mlp"},
+        }.items()
+    },
+    ("ppo", "printed/t9r7"): {
+        name: {"steps": 614_400, **change}
+        for name, change in {
+            "none": {},
+            "no rationing layer": {"rationing": False},
+            "no shared demand": {"shared_demand": 1},
+            "critic not split": {"split_critic": False},
+            "realized costs": {"reward_mode": "realized"},
+            "Adam": {"optimizer": "adam"},
+        }.items()
+    },
+    ("td3", DEFAULT): {"SB3's own critics": {"afterstate_critic": False}},
+}
 
 
 class Run(NamedTuple):

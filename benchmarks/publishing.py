@@ -1,0 +1,22 @@
+"""Putting measured tables into the docs."""
+
+from pathlib import Path
+
+from flexenv import load_instance
+from flexenv.files import write_atomic
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def stationary(instance: str) -> list[str]:
+    """The paper's policies with one set of base-stocks. With demand states, ours of AF has one for each."""
+    return ["symmetric", "priority", "search", "da"] + ["af"] * (load_instance(instance).num_states == 1)
+
+
+def fill(page: Path, marker: str, text: str) -> None:
+    """Replace what stands between <!-- marker --> and <!-- /marker -->."""
+    begin, end = f"<!-- {marker} -->", f"<!-- /{marker} -->"
+    before, _, rest = page.read_text(encoding="utf-8").partition(begin)
+    if end not in rest:
+        raise SystemExit(f"{page.name}: add the lines {begin} and {end} where the table goes")
+    write_atomic(page, f"{before}{begin}\n{text}{end}{rest.partition(end)[2]}", overwrite=True)
