@@ -29,3 +29,5 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed_training.py
+	$(BIN)/python benchmarks/workers.py

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from flexenv import load_instance
@@ -42,6 +43,17 @@ def test_the_instances_page_holds_a_valid_file(run):
     assert run("docs/instances.md")["tighter"] == load_instance("tighter.toml")
     Path("example.toml").write_text(blocks("docs/instances.md", "toml")[0])
     assert load_instance("example.toml").state_names == ("calm", "rush")
+
+
+def test_the_agents_page_moves_a_shipped_agent(run):
+    assert run("docs/agents.md")["borrowed"].label == "pathwise (trained on core/n10-v1)"
+
+
+def test_the_planning_page_replays_a_history(run):
+    Path("examples").symlink_to(ROOT / "examples")
+    names = run("docs/planning.md")
+    info = names["env"].step(np.zeros(4, dtype=np.float32))[-1]
+    assert info["demand"].tolist() == names["result"].replayed.demand[0].tolist()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
