@@ -134,6 +134,7 @@ def _defaults(algo: str, model: Model) -> dict[str, Any]:
     # Among many products one's noise is lost in the others', so it must be louder.
     crowd = min(max(model.products, 3), 100) / 3
     noise = {"share_noise": _rounded(0.12 * crowd**0.2), "buffer_noise": _rounded(0.1 * crowd**0.35)}
+    envs = min(4 * envs, 256)  # for the same reason, an update needs more periods than pathwise's
     on_policy = {**common, **noise, "envs": envs, "learning_rate": 0.003}
     if algo == "ppo":
         return {**on_policy, "steps": 400 * 16 * envs, "batch_size": 4 * envs}
