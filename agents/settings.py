@@ -141,7 +141,7 @@ def _defaults(algo: str, model: Model) -> dict[str, Any]:
     if algo == "a2c":
         return {**on_policy, "steps": 600 * 8 * envs}
     buffer_size = min(200_000, MAX_STORED // 8 // model.products)
-    return {**common, "steps": 64_000, "envs": 32, "learning_rate": 0.002, "buffer_size": buffer_size}
+    return {**common, "steps": 128_000, "envs": 32, "learning_rate": 0.002, "buffer_size": buffer_size}
 
 
 def _rounded(value: float) -> float:

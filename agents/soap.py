@@ -21,7 +21,7 @@ class Soap(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            for weights in group["params"]:
+            for weights in (each for each in group["params"] if each.grad is not None):
                 direction = _direction(self.state[weights], weights.grad.view(len(weights), -1))
                 weights.sub_(direction.view_as(weights), alpha=group["lr"])
 

@@ -24,7 +24,9 @@ PAGE = DOCS / "agent-results.md"
 HOMES = (DEFAULT, "core/variable-v1", "core/n10-v1", "core/n100-v1")
 AWAY = ("scale/n3-v1", "scale/n10-v1", "scale/n30-v1", "scale/n100-v1")
 RUNS = stored_results()
-CORE = {result["instance"]: result for result in json.loads(Path(DOCS, "results.json").read_text())["results"]}
+CORE = {
+    result["instance"]: result for result in json.loads(Path(DOCS, "results.json").read_text())["results"]
+}
 
 
 def baseline_cost(instance: str, name: str) -> float:
@@ -64,7 +66,9 @@ def on_core(algo: str) -> Table:
                 seconds(runs),
             ]
         )
-    return Table(["instance", "gap to", "gap", "by seed (%)", "against tuned", "against stationary", "s"], rows)
+    return Table(
+        ["instance", "gap to", "gap", "by seed (%)", "against tuned", "against stationary", "s"], rows
+    )
 
 
 def on_default() -> Table:

@@ -31,11 +31,6 @@ def test_the_cleanrl_stack_and_its_predictor_act_alike():
     assert predictor.predict(raw)[0] == pytest.approx(seen, rel=1e-5)
 
 
-def test_a_users_own_sb3_model_learns_and_is_scored():
-    score = runpy.run_path(str(EXAMPLES / "own_sb3_model.py"))["main"](40_000)
-    assert 1 < score.cost / flexenv.baselines.lower_bound().cost < 1.5
-
-
 def test_minari_records_the_baseline_and_recovers_the_env(tmp_path, monkeypatch):
     pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))

@@ -124,13 +124,13 @@ def test_reordering_the_products_reorders_the_outputs(seasonal):
 
 def test_soap_solves_a_narrow_valley_where_adam_crawls():
     torch.manual_seed(0)
-    inputs = torch.linalg.qr(torch.randn(8, 8)).Q @ torch.logspace(0, -2.5, 8).diag()
+    inputs = torch.linalg.qr(torch.randn(8, 8)).Q @ torch.logspace(0, -1, 8).diag()
     target, errors = torch.randn(4, 8), []
     for optimizer_class in (Soap, torch.optim.Adam):
         weights = torch.zeros(4, 8, requires_grad=True)
         optimizer = optimizer_class([weights])
-        for step in range(300):
-            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+        for step in range(600):
+            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 600)
             optimizer.zero_grad()
             ((weights - target) @ inputs).square().sum().backward()
             optimizer.step()

@@ -45,7 +45,7 @@ def test_several_seeds_take_settings_from_a_file_and_the_command_line(flexcap):
     assert "Mean of 2 seeds" in err
     saved = load_agent("both/seed-2").description
     assert (saved.seed, saved.settings.width, saved.settings.envs) == (2, 8, 8)
-    assert flexcap("train", "--resume", "--seed", "1,2", *SCORING)[:2] == (0, out)
+    assert flexcap("train", "--resume", "--out", "both", "--seed", "1,2", *SCORING)[:2] == (0, out)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

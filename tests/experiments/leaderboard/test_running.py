@@ -124,11 +124,11 @@ def test_trained_and_saved_agents(suite, tmp_path):
     from flexenv.agents import train
 
     agents = [
-        train(instance, algo="pathwise", steps=4096, seed=0, out=tmp_path / instance.name)
+        train(instance, algo="pathwise", steps=60_000, seed=0, out=tmp_path / instance.name)
         for instance in suite
     ]
     saved = {"own": [tmp_path / "loose", tmp_path / "tight"], "lent": tmp_path / "loose"}
-    board = run_leaderboard(suite[1], [], saved, train=["pathwise"], seeds=2, steps=4096, periods=1000)
+    board = run_leaderboard(suite[1], [], saved, train=["pathwise"], seeds=2, steps=60_000, periods=1000)
     found = policies(board.to_dict(), 0)
     expected = flexenv.evaluate(agents[1], suite[1], periods=1000).cost
     assert [run["cost"] for run in found["own"]["runs"]] == [expected]
