@@ -22,8 +22,8 @@ def _shipped_folder(algo: str, instance: Instance) -> Path:
             return folder
     borrow = f", or borrow one with {algo}@NAME, where NAME is one of {', '.join(names)}" if names else ""
     raise InputError(
-        f"agent: no {algo} agent is shipped for {instance.name}; train one with `flexcap train --algo {algo}` "
-        f"and give its folder{borrow}"
+        f"agent: no {algo} agent is shipped for {instance.name}; train one with "
+        f"`flexcap train --algo {algo}` and give its folder{borrow}"
     )
 
 

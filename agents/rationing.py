@@ -110,7 +110,7 @@ class Rationing:
         return solution.plans, lambda gradient: _pull_back(self._tables, solution, gradient)
 
     def plans(self, controls: Array, inventory: Floats, states: Ints) -> Floats:
-        """Feasible plans, called as `Codec.plans` is. A row holds one control of all products after another."""
+        """Feasible plans, as from `Codec.plans`. A row holds one control of all products after another."""
         shaped, stock = (np.array(rows.T, float, order="C") for rows in (controls, inventory))
         columns = _solve(self._tables, states, shaped.reshape(CONTROLS, *stock.shape), stock).plans
         # Under an astronomical backlog, rounding errors alone could exceed the capacity.

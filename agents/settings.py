@@ -1,4 +1,4 @@
-"""Every setting of a training run, and the defaults that follow from the instance. docs/agents.md lists them."""
+"""Every setting of a training run, and its default for an instance. docs/agents.md lists them."""
 
 import math
 from collections.abc import Mapping

@@ -1,7 +1,7 @@
 """Scoring checkpoints quickly, all on one stretch of demand from the selection stream.
 
-The stretch is short, so its luck is measured on the AF policy, whose long-run cost is quick to find, and taken
-out. That is one constant for a whole run: it moves the learning curve, but no choice and no gradient.
+The stretch is short, so its luck is measured on the AF policy, whose long-run cost is quick to find, and
+taken out. That is one constant for a whole run: it moves the learning curve, but no choice and no gradient.
 """
 
 import math

@@ -97,9 +97,8 @@ def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format:
     else:
         print(result.table().render(format), end="", flush=True)
     if len(costs := [result.scores[name].cost for name in agents]) > 1:
-        say(
-            f"Mean of {len(costs)} seeds: {statistics.fmean(costs):.5g} ({min(costs):.5g} to {max(costs):.5g})"
-        )
+        spread = f"{min(costs):.5g} to {max(costs):.5g}"
+        say(f"Mean of {len(costs)} seeds: {statistics.fmean(costs):.5g} ({spread})")
     say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")
 
 
