@@ -80,8 +80,9 @@ class Agent:
         stock, states = as_batch(self._model, inventory, demand_state)
         with one_thread(), torch.inference_mode():
             cases = -(-CHUNK // self._model.products)
-            chunks = torch.from_numpy(np.array(stock.T, np.float32, order="C")).split(cases, 1)
-            controls = torch.cat(list(map(self._network, chunks, torch.from_numpy(states).split(cases))), 2)
+            chunks = torch.split(torch.from_numpy(np.array(stock.T, np.float32, order="C")), cases, 1)
+            their_states = torch.split(torch.from_numpy(states), cases)
+            controls = torch.cat(list(map(self._network, chunks, their_states)), 2)
             plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock, states)
         return plans if np.ndim(inventory) > 1 else plans[0]
 

@@ -86,7 +86,8 @@ class SplitCritic(nn.Module):
     def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
         features = call_compiled(self.details.features, states, inventory)[WHOLE_SYSTEM, 0]
         value: Tensor = self.details(inventory, states).mean(1, keepdim=True) * self._details_weight
-        return value + self.total(features.T).T
+        total: Tensor = self.total(features.T).T
+        return value + total
 
 
 def actor_network(model: Model, settings: Settings) -> Network:

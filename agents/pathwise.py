@@ -79,8 +79,8 @@ class Pathwise:
     def _prices(self, inventory: Tensor, states: Tensor) -> Tensor:
         """The estimated change in all cost to come, for one more unit of each product."""
         common, own = self._pricer(inventory, states).unbind()
-        prices: Tensor = self._price_scale * common.mean(0)
-        return prices + self._difference_scale * (own - own.mean(0))
+        prices: Tensor = self._price_scale * common.mean(0) + self._difference_scale * (own - own.mean(0))
+        return prices
 
     def _price_loss(self, inventory: Tensor, states: Tensor, gradients: Tensor) -> Tensor:
         errors = self._prices(inventory, states) - gradients

@@ -121,12 +121,13 @@ class SB3Learner:
     def __init__(
         self, algo: str, model: Model, settings: SB3Settings, seed: int, device: torch.device
     ) -> None:
+        self.steps = 0
         env = TrainingEnv(model, settings)
         algorithm, policy = CLASSES[algo]
         options = _options(algo, settings, env)
         # SB3's own measure of progress restarts with every call of learn().
         options["learning_rate"] = lambda _: settings.learning_rate_at(self.steps)
-        self.steps, self._env, self._key = 0, env, stream_keys(seed, Purpose.TRAINING, 1)
+        self._env, self._key = env, stream_keys(seed, Purpose.TRAINING, 1)
         together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         self._states = starting_states(model, settings.envs // together).repeat(together)
         self._inventory = np.tile(model.start, (settings.envs, 1))

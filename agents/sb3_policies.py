@@ -80,7 +80,8 @@ class ProductPolicy(ActorCriticPolicy):
         optimizer_kwargs: dict[str, Any] | None = None,
     ) -> None:
         check_choice("network", network, NETWORKS)
-        check_choice("use_sde", use_sde, [False])
+        if use_sde:
+            raise InputError("use_sde: ProductPolicy has its own noise; leave use_sde off")
         self._model = model_of(load_instance(instance))
         if observation_space != Codec(self._model).observation_space():
             raise InputError("instance: it does not fit the env's observations; give the env's instance")

@@ -46,7 +46,7 @@ class FlexCapVecEnv(VecEnv):
         # Hashed, so that runs with neighbouring seeds share no demand.
         keys = stream_keys(seed, Purpose.TRAINING, self.num_envs)
         self._seeds = keys[np.arange(self.num_envs) // self.shared_demand].tolist()
-        return self._seeds
+        return list(self._seeds)
 
     def reset(self) -> Float32s:
         options = self._options[0]

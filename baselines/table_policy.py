@@ -74,7 +74,7 @@ def _look_up(grid: _Grid, stock: Floats, states: Ints) -> Floats:
 @kernel
 def _roll(grid: _Grid, stock: Floats, block: Block) -> Floats:
     levels = np.empty(block.demand.shape)
-    products, periods, chains = levels.shape
+    products, periods, chains = block.demand.shape
     for t in range(periods):
         plans = _look_up(grid, stock, block.states[t])
         for i in range(chains):

@@ -110,7 +110,7 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         self._time += 1
         columns, mask = record.T, self._everyone.copy()
         self._production = columns[:, :n]
-        info: dict[str, Any] = {
+        info = {
             "cost": record[COST],
             "production": self._production,
             "demand": columns[:, n : 2 * n],
