@@ -1,7 +1,7 @@
 """The paper's stationary policies: weighted balancing (symmetric, priority, search) and DA."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import permutations
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from flexenv.baselines.allocation import FAR, BaseStockPolicy
 from flexenv.baselines.shortfalls import Shortfalls
 from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.compiled import Floats
+from flexenv.compiled import Floats, thread_map
 from flexenv.errors import InputError
 from flexenv.evaluation import default_periods
 from flexenv.model import Model, model_of
@@ -46,6 +46,10 @@ def _fit(model: Model, path: Floats, seed: int, length: float) -> Fit:
     return Fit(float(shortfalls.costs(base_stocks).sum()), base_stocks)
 
 
+def _trial_costs(model: Model, paths: Iterable[Floats], seed: int) -> list[float]:
+    return thread_map(lambda path: _fit(model, path, seed, TRIAL).cost, paths)
+
+
 def _orders(model: Model) -> list[Order]:
     """Every order of a few products; for more, orders by measures of how dear a shortfall is."""
     if model.products <= EXHAUSTIVE_PRODUCTS:
@@ -60,7 +64,8 @@ def _orders(model: Model) -> list[Order]:
 
 @lru_cache(maxsize=8)
 def _best_priority(model: Model, seed: int) -> tuple[Order, Fit]:
-    order = min(_orders(model), key=lambda order: _fit(model, _priority_path(order), seed, TRIAL).cost)
+    orders = _orders(model)
+    order = orders[np.argmin(_trial_costs(model, map(_priority_path, orders), seed))]
     return order, _fit(model, _priority_path(order), seed, FINAL)
 
 
@@ -82,10 +87,10 @@ def _best_ladder(model: Model, seed: int) -> tuple[Floats, Fit]:
     with progress("search", unit="weightings") as bar:
 
         def best_with(*candidates: tuple[Order, float]) -> tuple[Order, float]:
-            for candidate in candidates:
-                if candidate not in costs:
-                    costs[candidate] = _fit(model, _balancing_path(_ladder(*candidate)), seed, TRIAL).cost
-                    bar.update()
+            new = [candidate for candidate in candidates if candidate not in costs]
+            paths = (_balancing_path(_ladder(*candidate)) for candidate in new)
+            costs.update(zip(new, _trial_costs(model, paths, seed), strict=True))
+            bar.update(len(new))
             return min(costs, key=costs.__getitem__)
 
         order, _ = best_with(*((order, spread) for order in orders for spread in (0.25, 1.0)))

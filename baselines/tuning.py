@@ -6,6 +6,7 @@ answers for the shortfalls it leaves to later periods. A step costs the same per
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -25,6 +26,7 @@ from flexenv.streams import Purpose, stream_keys
 
 KNOTS = 14
 STEPS = 200
+STRETCH = 20  # steps that a descent runs on its own thread, between chances to report or to stop
 LEARNING_RATE = 0.08
 CHAINS = 2
 
@@ -108,7 +110,7 @@ def _thin(model: Model, path: Floats, chains: Chains, periods: int) -> Floats:
     return np.array(thinned)
 
 
-def _descend(model: Model, path: Floats, seed: int, description: str) -> Floats:
+def _descend(model: Model, path: Floats, seed: int) -> Iterator[Floats]:
     """Adam on the knots, in coordinates linear near the newsvendor level and geometric far from it."""
     periods = math.ceil(
         min(max(default_periods(model) / 100, 300 * model.states), 1e7 / model.products) / CHAINS
@@ -125,27 +127,30 @@ def _descend(model: Model, path: Floats, seed: int, description: str) -> Floats:
             [centre + scale * np.sinh(place), np.broadcast_to(-FAR * scale, centre.shape)], axis=1
         )
 
-    with progress(description, STEPS, "steps") as bar:
-        for step in range(1, STEPS + 1):
-            path = path_at(place)
-            parts = thread_map(lambda chain, path=path: _run(model, path, chain, periods)[0], chains)  # type: ignore[misc]
-            gradient = np.sum(parts, axis=0)[:, :-1] * np.cosh(place)
-            momentum += 0.3 * (gradient - momentum)
-            power += max(0.05, 1 / step) * (gradient**2 - power)
-            rate = LEARNING_RATE * min(1, 2 * (1.05 - step / STEPS))
-            place = -np.sort(rate * momentum / (np.sqrt(power) + 1e-300) - place, axis=1)
-            average += (place - average) / max(step - 0.6 * STEPS, 1)
-            bar.update()
-    path = path_at(average)
-    path[:, 0] = model.units(path[:, 0])
-    return np.minimum.accumulate(path, axis=1)
+    for step in range(1, STEPS + 1):
+        path = path_at(place)
+        parts = thread_map(lambda chain, path=path: _run(model, path, chain, periods)[0], chains)  # type: ignore[misc]
+        gradient = np.sum(parts, axis=0)[:, :-1] * np.cosh(place)
+        momentum += 0.3 * (gradient - momentum)
+        power += max(0.05, 1 / step) * (gradient**2 - power)
+        rate = LEARNING_RATE * min(1, 2 * (1.05 - step / STEPS))
+        place = -np.sort(rate * momentum / (np.sqrt(power) + 1e-300) - place, axis=1)
+        average += (place - average) / max(step - 0.6 * STEPS, 1)
+        if step % STRETCH == 0:
+            path = path_at(average)
+            path[:, 0] = model.units(path[:, 0])
+            yield np.minimum.accumulate(path, axis=1)
 
 
 @lru_cache(maxsize=2)
 def _best_path(model: Model, seed: int) -> Floats:
-    starts = {"af": af_path(model), "search": search(model.instance, seed=seed)._path}
-    paths = [_descend(model, path, seed, f"tuning from {name}") for name, path in starts.items()]
-    policies = [BaseStockPolicy("", model, path) for path in [*paths, *starts.values()]]
+    starts = [af_path(model), search(model.instance, seed=seed)._path]
+    descents = [_descend(model, path, seed) for path in starts]
+    with progress("tuning", STEPS, "steps") as bar:
+        for _ in range(STEPS // STRETCH):
+            paths = thread_map(next, descents)
+            bar.update(STRETCH)
+    policies = [BaseStockPolicy("", model, path) for path in [*paths, *starts]]
     costs = [score_policy(policy, model, seed, Purpose.SELECTION).cost for policy in policies]
     return policies[int(np.argmin(costs))]._path
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -23,6 +24,8 @@ Keys = NDArray[np.uint64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_this_thread = threading.local()
 
 
 @cache
@@ -73,11 +76,14 @@ def thread_count() -> int:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map in order over threads. They end with the call, so a later fork is safe."""
-    jobs = list(items)
-    if (threads := min(thread_count(), len(jobs))) < 2:
+    """Map in order over threads. They end with the call, so a later fork is safe.
+
+    A job that calls this again gets only its share of the cores.
+    """
+    jobs, cores = list(items), getattr(_this_thread, "cores", 0) or thread_count()
+    if (threads := min(cores, len(jobs))) < 2:
         return [function(job) for job in jobs]
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_this_thread, "cores", cores // threads))
     try:
         return list(pool.map(function, jobs))
     finally:
