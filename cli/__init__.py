@@ -1,5 +1,7 @@
 """The `flexcap` command: one file a subcommand. Each imports its work only when it runs."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -42,6 +44,9 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # numba leaves many objects, and looking through them for garbage takes a tenth of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not lose a finished table
         sys.stdout.reconfigure(errors="backslashreplace")
     app = typer.Typer(
