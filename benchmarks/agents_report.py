@@ -105,7 +105,7 @@ def draw_curves(name: str) -> None:
         algo: [{"steps": steps, "validation/cost": cost} for steps, cost in seeds_of(algo, name)[0]["curve"]]
         for algo in ("ppo", "pathwise")
     }
-    references = {each: baseline_cost(name, each) for each in ("priority", "search", "af")}
+    references = {each: baseline_cost(name, each) for each in ("search", "af")}
     references |= {"optimum": CORE[name]["optimum"], "lower bound": CORE[name]["lower_bound"]}
     save_figure(learning_curve(name, histories, references), DOCS / "figures/learning.png", overwrite=True)
 

@@ -11,6 +11,12 @@ from flexenv.errors import check_choice
 from flexenv.text import for_csv, for_latex, for_markdown, printable
 
 FORMATS = ("table", "csv", "markdown", "latex")
+_NEEDS = r"Needs \usepackage{booktabs}, and \usepackage{graphicx} to shrink to the line."
+_OPEN_BOX = r"{\setlength{\tabcolsep}{4pt}\sbox0{%"
+_SHRINK_BOX = (
+    r"}\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
+    r"\noindent\usebox0}%"
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +121,7 @@ class Table:
         return "\n\n".join(part for part in parts if part) + "\n"
 
     def _latex(self) -> str:
-        """A bare booktabs tabular, to \\input inside the author's own float."""
+        """A booktabs tabular that shrinks to the line, to \\input inside the author's own float."""
 
         def text(cell: Cell) -> str:
             if isinstance(cell, str):
@@ -125,11 +131,8 @@ class Table:
             return rf"\textbf{{{shown}}}" if cell.bold else shown
 
         header, *body = [" & ".join(map(text, row)) + r" \\" for row in [self.columns, *self.rows]]
-        comments = [
-            f"% {printable(line)}"
-            for line in [self.title, *self.notes, r"Needs \usepackage{booktabs}."]
-            if line
-        ]
+        comments = [f"% {printable(line)}" for line in [self.title, *self.notes, _NEEDS] if line]
         layout = "".join("r" if right else "l" for right in self._numeric())
-        begin, end = rf"\begin{{tabular}}{{{layout}}}", r"\end{tabular}"
-        return "\n".join([*comments, begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", end, ""])
+        begin, end = rf"\begin{{tabular}}{{{layout}}}", r"\end{tabular}%"
+        tabular = [begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", end]
+        return "\n".join([*comments, _OPEN_BOX, *tabular, _SHRINK_BOX, ""])

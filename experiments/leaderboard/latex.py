@@ -10,11 +10,6 @@ from flexenv.experiments.tables import Table
 PAGE_ROWS = 40
 PAGE_CHARACTERS = 100
 KEY_COLUMNS = 2  # repeated in every panel
-_BEGIN = r"{\setlength{\tabcolsep}{4pt}\sbox0{%"
-_END = (
-    r"}\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
-    r"\noindent\usebox0}%"
-)
 
 
 def _column_groups(table: Table) -> list[list[int]]:
@@ -34,13 +29,12 @@ def _column_groups(table: Table) -> list[list[int]]:
 
 
 def to_latex(table: Table, *, split_columns: bool) -> str:
-    """One booktabs tabular a panel. Where graphicx is loaded, each shrinks to the line if it must."""
+    """One booktabs tabular a panel."""
     groups = _column_groups(table) if split_columns else [list(range(len(table.columns)))]
     pages = np.array_split(np.arange(len(table.rows)), max(math.ceil(len(table.rows) / PAGE_ROWS), 1))
     panels = []
     for page, group in product(pages, groups):
         header, *rows = ([row[n] for n in group] for row in [table.columns, *(table.rows[n] for n in page)])
-        lines = Table([str(name) for name in header], rows).render("latex").splitlines()
-        panels.append("\n".join([_BEGIN, *(line for line in lines if line[0] != "%")]) + f"%\n{_END}\n")
-    notes = [*table.notes, r"Needs \usepackage{booktabs}, and \usepackage{graphicx} to shrink to the line."]
-    return "".join(f"% {note}\n" for note in notes) + "\\par\\vspace{\\medskipamount}\n".join(panels)
+        panel = Table([str(name) for name in header], rows, notes=() if panels else table.notes)
+        panels.append(panel.render("latex"))
+    return "\\par\\vspace{\\medskipamount}\n".join(panels)
