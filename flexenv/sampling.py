@@ -17,7 +17,7 @@ FRACTION_BITS = 52 - KNOT_BITS
 SMALLEST_TAIL = float(TAILS[0])
 FIRST_BITS = int(TAILS[0].view(np.int64))
 ROW = 2 * HALF + 2  # one spare entry, read with weight zero at the last knot
-BLOCK_DRAWS = 2**16  # keeps a block of demand in the processor's cache
+BLOCK_DRAWS = 2**17  # fits the processor's cache, and is enough work that threads seldom wait for Python
 
 
 class Tables(NamedTuple):
