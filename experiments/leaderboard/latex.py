@@ -32,7 +32,7 @@ def to_latex(table: Table, *, split_columns: bool) -> str:
     """One booktabs tabular a panel."""
     groups = _column_groups(table) if split_columns else [list(range(len(table.columns)))]
     pages = np.array_split(np.arange(len(table.rows)), max(math.ceil(len(table.rows) / PAGE_ROWS), 1))
-    panels = []
+    panels: list[str] = []
     for page, group in product(pages, groups):
         header, *rows = ([row[n] for n in group] for row in [table.columns, *(table.rows[n] for n in page)])
         panel = Table([str(name) for name in header], rows, notes=() if panels else table.notes)
