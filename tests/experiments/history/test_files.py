@@ -257,7 +257,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
         ("week,meal_id,orders\n1,7,5\n1,8,6\n2,7,7\n2,8,8\n", "layout is unclear"),
         ("product,quantity\na,1\nb,2\na,3\n", "need dates"),
         ("date,price\n2024-01-01,1\n2024-01-02,2\n", "no column looks like demand"),
-        (gzip.compress(b"a\n1\n2\n"), "compressed"),
+        (gzip.compress(b"a\n1\n2\n", mtime=0), "compressed"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
     ],
     ids=lambda value: repr(value)[:30],
