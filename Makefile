@@ -15,8 +15,9 @@ $(READY): pyproject.toml constraints.txt
 run: $(READY)
 	$(BIN)/python train.py
 
+# One thread a process, or the two would fight over the cores.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2
+	FLEXCAP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 # mypy knows nothing of package-dir, so it reads the package through links laid out as installed.
 # It starts outside the root, where it would find flexenv/ without the other four folders.
