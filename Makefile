@@ -25,7 +25,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf $(LINKS) && mkdir -p $(LINKS)
-	ln -s $(CURDIR)/flexenv/*.py $(addprefix $(CURDIR)/,baselines agents experiments cli) $(LINKS)
+	ln -s $(CURDIR)/flexenv/* $(addprefix $(CURDIR)/,baselines agents experiments planning cli) $(LINKS)
 	cd .mypy_links && ../$(BIN)/mypy --config-file ../pyproject.toml flexenv ../train.py
 
 bench: $(READY)

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flexenv.agents.agent import Agent
-    from flexenv.agents.loading import load_agent
+    from flexenv.agents.saved.agent import Agent
+    from flexenv.agents.saved.loading import load_agent
     from flexenv.agents.sb3_policies import ProductPolicy
     from flexenv.agents.training import train
     from flexenv.agents.vec_env import FlexCapVecEnv
@@ -16,10 +16,10 @@ ALGORITHMS = ("ppo", "sac", "td3", "a2c", "pathwise")
 
 # These load on first use, because they load torch.
 _HOMES = {
-    "Agent": "agent",
+    "Agent": "saved.agent",
     "FlexCapVecEnv": "vec_env",
     "ProductPolicy": "sb3_policies",
-    "load_agent": "loading",
+    "load_agent": "saved.loading",
     "train": "training",
 }
 

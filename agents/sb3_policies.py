@@ -13,14 +13,14 @@ from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
-from flexenv.agents.bridge import as_array, call_compiled
-from flexenv.agents.networks import NETWORKS, SplitCritic, actor_network
-from flexenv.agents.rationing import CONTROLS, Rationing
+from flexenv.agents.networks.architectures import NETWORKS, SplitCritic, actor_network
+from flexenv.agents.networks.bridge import as_array, call_compiled
+from flexenv.agents.networks.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.errors import InputError, check_choice
-from flexenv.model import Model, model_of
-from flexenv.spaces import Codec
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.model import Model, model_of
+from flexenv.stepping.spaces import Codec
+from flexenv.support.errors import InputError, check_choice
 
 
 def _states(codec: Codec, observations: Tensor) -> tuple[Tensor, Tensor]:

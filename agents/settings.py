@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, Strict, ValidationError, model_validator
 
-from flexenv.errors import TooLargeError, check_choice
-from flexenv.model import Model
-from flexenv.schema import NonNegative, Number, Positive, Record, explain
+from flexenv.problem.model import Model
+from flexenv.support.errors import TooLargeError, check_choice
+from flexenv.support.schema import NonNegative, Number, Positive, Record, explain
 
 MAX_ACTIVATIONS = 2**27  # numbers in one layer's output, over a whole update
 MAX_STORED = 2**28  # periods x products kept in a buffer

@@ -9,21 +9,21 @@ from typing import Any
 
 import torch
 
-from flexenv.agents.agent import Agent, Row, one_thread
-from flexenv.agents.description import Description
-from flexenv.agents.learner import Learner, restore, state_of, under_prefix, with_prefix
-from flexenv.agents.pathwise import Pathwise
-from flexenv.agents.run_folder import RunFolder, check_free, run_files
+from flexenv.agents.learners.learner import Learner, restore, state_of, under_prefix, with_prefix
+from flexenv.agents.learners.pathwise import Pathwise
+from flexenv.agents.saved.agent import Agent, Row, one_thread
+from flexenv.agents.saved.description import Description
+from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
+from flexenv.agents.saved.tensor_files import Tensors, snapshot
 from flexenv.agents.settings import PathwiseSettings, SB3Settings, settings_for
-from flexenv.agents.tensor_files import Tensors, snapshot
 from flexenv.agents.validation import Validator
 from flexenv.baselines import lower_bound
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.errors import ConvergenceError, InputError
-from flexenv.model import model_of
-from flexenv.progress import progress
-from flexenv.rollout import warm_up_periods
-from flexenv.streams import Purpose, check_seed, stream_keys
+from flexenv.demand.streams import Purpose, check_seed, stream_keys
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.rollout import warm_up_periods
+from flexenv.support.errors import ConvergenceError, InputError
+from flexenv.support.progress import progress
 
 COST, HALF_WIDTH = "validation/cost", "validation/half_width"
 DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
@@ -47,7 +47,7 @@ def _new_learner(description: Description, device: torch.device) -> Learner:
     seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
     if isinstance(settings, PathwiseSettings):
         return Pathwise(model, settings, seed, device)
-    from flexenv.agents.sb3 import SB3Learner
+    from flexenv.agents.learners.sb3 import SB3Learner
 
     assert isinstance(settings, SB3Settings)
     return SB3Learner(description.algo, model, settings, seed, device)

@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from flexenv.baselines import af
-from flexenv.compiled import Floats
-from flexenv.evaluation import score_policy
-from flexenv.loss import expected_costs
-from flexenv.model import Model
-from flexenv.policy import Policy
-from flexenv.rollout import Chains, Roller, roller, whole_cycles
-from flexenv.score import Estimate, estimate
-from flexenv.streams import Purpose, stream_keys
+from flexenv.demand.streams import Purpose, stream_keys
+from flexenv.problem.loss import expected_costs
+from flexenv.problem.model import Model
+from flexenv.scoring.evaluation import score_policy
+from flexenv.scoring.policy import Policy
+from flexenv.scoring.rollout import Chains, Roller, roller, whole_cycles
+from flexenv.scoring.score import Estimate, estimate
+from flexenv.support.compiled import Floats
 
 
 class Validator:

@@ -6,11 +6,11 @@ import gymnasium
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
-from flexenv.errors import InputError, check_count
-from flexenv.simulator import REWARD, Simulator
-from flexenv.spaces import Float32s
-from flexenv.streams import MAX_SEED, Purpose, check_seed, stream_keys
+from flexenv.demand.streams import MAX_SEED, Purpose, check_seed, stream_keys
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.stepping.simulator import REWARD, Simulator
+from flexenv.stepping.spaces import Float32s
+from flexenv.support.errors import InputError, check_count
 
 
 class FlexCapVecEnv(VecEnv):

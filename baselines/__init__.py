@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-from flexenv.baselines.allocation import BaseStockPolicy
-from flexenv.baselines.balancing import da, priority, search, symmetric, weighted_balancing
-from flexenv.baselines.bound import Bound, af, lower_bound
-from flexenv.baselines.optimum import known_optimum, optimal
-from flexenv.baselines.table_policy import Optimum, TablePolicy
-from flexenv.baselines.tuning import tuned
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
-from flexenv.errors import check_choice
+from flexenv.baselines.bounds.pooled import Bound, lower_bound
+from flexenv.baselines.exact.optimum import known_optimum, optimal
+from flexenv.baselines.exact.table_policy import Optimum, TablePolicy
+from flexenv.baselines.policies.af import af
+from flexenv.baselines.policies.allocation import BaseStockPolicy
+from flexenv.baselines.policies.balancing import da, priority, search, symmetric, weighted_balancing
+from flexenv.baselines.policies.tuning import tuned
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.support.errors import check_choice
 
 __all__ = [
     "NAMES",

@@ -16,9 +16,9 @@ from publishing import DOCS, fill, stationary
 import flexenv
 from flexenv import baselines
 from flexenv.agents import load_agent
-from flexenv.agents.curve import learning_curve
+from flexenv.agents.saved.curve import learning_curve
 from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
-from flexenv.figures import save_figure
+from flexenv.support.figures import save_figure
 
 PAGE = DOCS / "agent-results.md"
 HOMES = (DEFAULT, "core/variable-v1", "core/n10-v1", "core/n100-v1")

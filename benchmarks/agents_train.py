@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import flexenv
-from flexenv.agents.agent import one_thread
-from flexenv.agents.loading import SHIPPED
+from flexenv.agents.saved.agent import one_thread
+from flexenv.agents.saved.loading import SHIPPED
 from flexenv.agents.training import describe, train
 
 RESULTS = Path(__file__).with_name("agents_results.jsonl")

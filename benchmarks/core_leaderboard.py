@@ -20,7 +20,7 @@ import flexenv.agents
 from flexenv import baselines
 from flexenv.experiments.leaderboard import Leaderboard, load_leaderboard
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
-from flexenv.files import write_atomic
+from flexenv.support.files import write_atomic
 
 Fields = dict[str, Any]
 PAGE = """\

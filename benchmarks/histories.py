@@ -9,9 +9,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from flexenv.experiments.history import Backtest, backtest, read_history
 from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
-from flexenv.figures import save_figure
+from flexenv.planning import Backtest, backtest, read_history
+from flexenv.support.figures import save_figure
 
 # Demand, and the file of its dates. None of the histories comes with costs or a capacity.
 FILES = {

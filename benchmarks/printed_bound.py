@@ -6,11 +6,11 @@ Recomputes the bound of all 98 rows with the shortfall V replaced by (V - capaci
 import numpy as np
 
 from flexenv import load_instance
-from flexenv.baselines.bound import shortfall_law
-from flexenv.baselines.lattice import independent_total
-from flexenv.baselines.myopic import myopic_split
-from flexenv.catalogue import paper_rows
-from flexenv.model import model_of
+from flexenv.baselines.bounds.lattice import independent_total
+from flexenv.baselines.bounds.myopic import myopic_split
+from flexenv.baselines.bounds.pooled import shortfall_law
+from flexenv.problem.catalogue import paper_rows
+from flexenv.problem.model import model_of
 
 DEPTH = 3000  # shortfalls beyond this have no weight in any row
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from flexenv import load_instance
-from flexenv.files import write_atomic
+from flexenv.support.files import write_atomic
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -21,9 +21,9 @@ import numpy as np
 
 import flexenv
 from flexenv import baselines
-from flexenv.model import model_of
-from flexenv.rollout import Chains
-from flexenv.streams import Purpose, stream_keys
+from flexenv.demand.streams import Purpose, stream_keys
+from flexenv.problem.model import model_of
+from flexenv.scoring.rollout import Chains
 
 Job = Callable[[], float]  # does some work, and returns how much
 

@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 import flexenv
 from flexenv.agents import FlexCapVecEnv
-from flexenv.agents.sb3 import SB3Learner
+from flexenv.agents.learners.sb3 import SB3Learner
 from flexenv.agents.training import describe
-from flexenv.model import model_of
+from flexenv.problem.model import model_of
 
 ENVS = 1024
 

@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 import flexenv
-from flexenv.errors import ConvergenceError, InputError
-from flexenv.text import printable
+from flexenv.support.errors import ConvergenceError, InputError
+from flexenv.support.text import printable
 
 COMMANDS = (
     "train",

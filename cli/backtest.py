@@ -7,7 +7,7 @@ import typer
 
 from flexenv.cli.history_options import HistoryArgument, read, show, with_history_options
 from flexenv.cli.options import FORMATS, Agents, Format, Overwrite, Policies, Seed, say, split_list
-from flexenv.errors import check_choice
+from flexenv.support.errors import check_choice
 
 
 @with_history_options
@@ -27,8 +27,8 @@ def backtest(
     """Fit on the first part of a history, and replay the rest under each policy."""
     from flexenv.experiments.comparison import DEFAULT_POLICIES
     from flexenv.experiments.entrants import resolve_agents
-    from flexenv.experiments.history import backtesting
-    from flexenv.figures import check_figure_path, save_figure
+    from flexenv.planning import backtesting
+    from flexenv.support.figures import check_figure_path, save_figure
 
     check_choice("format", format, FORMATS)
     if plot is not None:

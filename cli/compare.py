@@ -12,7 +12,7 @@ from flexenv.cli.options import (
     print_json,
     split_list,
 )
-from flexenv.errors import check_choice
+from flexenv.support.errors import check_choice
 
 
 def compare(
@@ -24,9 +24,9 @@ def compare(
     format: Format = "table",
 ) -> None:
     """Score policies on one instance. By default: every baseline except `optimal`."""
-    from flexenv.catalogue import load_instance
     from flexenv.experiments import comparison
     from flexenv.experiments.entrants import resolve_agents
+    from flexenv.problem.catalogue import load_instance
 
     check_choice("format", format, FORMATS)
     problem = load_instance(instance)

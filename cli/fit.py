@@ -7,8 +7,8 @@ import typer
 
 from flexenv.cli.history_options import HistoryArgument, read, show, with_history_options
 from flexenv.cli.options import FORMATS, Format, Overwrite, say
-from flexenv.errors import InputError, check_choice
-from flexenv.files import check_writable
+from flexenv.support.errors import InputError, check_choice
+from flexenv.support.files import check_writable
 
 
 @with_history_options
@@ -20,7 +20,7 @@ def fit(
     **options: Any,
 ) -> None:
     """Make an instance from a sales history, and say what was read and assumed."""
-    from flexenv.experiments.history import fitting
+    from flexenv.planning import fitting
 
     check_choice("format", format, FORMATS)
     if out is not None:

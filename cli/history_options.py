@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flexenv.cli.options import print_json, say
-from flexenv.errors import InputError
+from flexenv.support.errors import InputError
 
 if TYPE_CHECKING:
-    from flexenv.experiments.history import History
+    from flexenv.planning import History
 
 HistoryArgument = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file of past demand.")]
 
@@ -71,8 +71,8 @@ def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def read(path: Path, options: dict[str, Any]) -> tuple["History", dict[str, Any]]:
     """The history, and the options for `fit`."""
-    from flexenv.experiments.history import read_history
-    from flexenv.experiments.history.fitting import check_capacity_choice
+    from flexenv.planning import read_history
+    from flexenv.planning.fitting import check_capacity_choice
 
     check_capacity_choice(options["capacity"], options["utilization"])
     if options["costs"] is None and None in (options["holding_cost"], options["backorder_cost"]):

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from flexenv.cli.options import FORMATS, Format, print_json
-from flexenv.errors import check_choice
+from flexenv.support.errors import check_choice
 
 
 def instances(
@@ -13,8 +13,8 @@ def instances(
     format: Format = "table",
 ) -> None:
     """List the catalogue."""
-    from flexenv.catalogue import instance_names, load_instance
     from flexenv.experiments.tables import Cell, Table, number
+    from flexenv.problem.catalogue import instance_names, load_instance
 
     check_choice("format", format, FORMATS)
     listed = [load_instance(name) for name in instance_names(suite)]

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from flexenv.text import printable
+from flexenv.support.text import printable
 
 DEFAULT_INSTANCE = "stated/t9r7"
 INSTANCE_HELP = "A catalogue name (see `flexcap instances`), or a TOML or JSON file."

@@ -8,11 +8,11 @@ import typer
 
 from flexenv.cli.history_options import show
 from flexenv.cli.options import FORMATS, Format, InstanceArgument, Overwrite, Seed, say, split_list
-from flexenv.errors import InputError, check_choice
+from flexenv.support.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from flexenv.instance import Instance
-    from flexenv.policy import Policy
+    from flexenv.problem.instance import Instance
+    from flexenv.scoring.policy import Policy
 
 
 def _capacities(text: str) -> list[float] | None:
@@ -73,9 +73,10 @@ def plan(
     overwrite: Overwrite = False,
 ) -> None:
     """Say what to produce this period, or what more capacity is worth."""
-    from flexenv.catalogue import load_instance
-    from flexenv.experiments.history import capacity, planning
-    from flexenv.figures import check_figure_path, save_figure
+    from flexenv.planning import capacity
+    from flexenv.planning import plans as planning
+    from flexenv.problem.catalogue import load_instance
+    from flexenv.support.figures import check_figure_path, save_figure
 
     check_choice("format", format, FORMATS)
     if plot is not None:

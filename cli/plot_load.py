@@ -18,7 +18,7 @@ from flexenv.cli.options import (
     say,
     split_list,
 )
-from flexenv.errors import InputError, check_choice
+from flexenv.support.errors import InputError, check_choice
 
 
 def plot_load(
@@ -34,10 +34,10 @@ def plot_load(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw and print the baselines' cost against load, by changing an instance's capacity."""
-    from flexenv.catalogue import load_instance
     from flexenv.experiments.comparison import DEFAULT_POLICIES
     from flexenv.experiments.load_curve import at_loads, compare_all, draw_loads, load_table
-    from flexenv.figures import check_figure_path, save_figure
+    from flexenv.problem.catalogue import load_instance
+    from flexenv.support.figures import check_figure_path, save_figure
 
     check_choice("format", format, FORMATS)
     check_figure_path(out, overwrite=overwrite)

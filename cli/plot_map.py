@@ -15,7 +15,7 @@ from flexenv.cli.options import (
     say,
     split_list,
 )
-from flexenv.errors import InputError, check_choice
+from flexenv.support.errors import InputError, check_choice
 
 
 def plot_map(
@@ -32,10 +32,10 @@ def plot_map(
 ) -> None:
     """Draw what policies produce, and their switching curves, over two products' stock."""
     from flexenv import baselines
-    from flexenv.catalogue import load_instance
     from flexenv.experiments.entrants import resolve_agents
     from flexenv.experiments.policy_map import MAX_PANELS, Slice, draw_maps
-    from flexenv.figures import check_figure_path, save_figure
+    from flexenv.problem.catalogue import load_instance
+    from flexenv.support.figures import check_figure_path, save_figure
 
     check_figure_path(out, overwrite=overwrite)
     problem, names = load_instance(instance), split_list((policies or "").lower())

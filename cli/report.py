@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flexenv.cli.options import FORMATS, Format, print_json
-from flexenv.errors import check_choice
-from flexenv.text import printable
+from flexenv.support.errors import check_choice
+from flexenv.support.text import printable
 
 if TYPE_CHECKING:
     from flexenv.experiments.leaderboard import Leaderboard

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from flexenv.cli.options import FORMATS, Format, Periods, Seed, print_json, split_list
-from flexenv.errors import InputError, check_choice
+from flexenv.support.errors import InputError, check_choice
 
 
 def _parse_tables(text: str) -> list[int]:

@@ -23,8 +23,8 @@ from flexenv.cli.options import (
     say,
     split_list,
 )
-from flexenv.errors import InputError, check_choice
-from flexenv.files import read_mapping, write_atomic
+from flexenv.support.errors import InputError, check_choice
+from flexenv.support.files import read_mapping, write_atomic
 
 if TYPE_CHECKING:
     from flexenv.agents import Agent
@@ -82,9 +82,9 @@ def _run_to_resume(out: Path | None) -> tuple[Path, Path]:
 
 
 def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format: str) -> None:
-    from flexenv.agents.curve import learning_curve
-    from flexenv.agents.run_folder import CURVE_FILE, RESULTS_FILE
-    from flexenv.figures import save_figure
+    from flexenv.agents.saved.curve import learning_curve
+    from flexenv.agents.saved.run_folder import CURVE_FILE, RESULTS_FILE
+    from flexenv.support.figures import save_figure
 
     write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
     references = {name: score.cost for name, score in result.scores.items() if name not in agents}
@@ -135,8 +135,9 @@ def train(
     changes = _parse_settings(settings, assignments or []) | ({} if steps is None else {"steps": steps})
 
     from flexenv import baselines
-    from flexenv.agents import run_folder, training
-    from flexenv.agents.description import Description
+    from flexenv.agents import training
+    from flexenv.agents.saved import run_folder
+    from flexenv.agents.saved.description import Description
     from flexenv.experiments import comparison
 
     names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())

@@ -10,17 +10,17 @@ import numpy as np
 import flexenv
 from flexenv import baselines
 from flexenv.baselines import BaseStockPolicy, Bound, Optimum
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.errors import InputError, check_choice
-from flexenv.evaluation import evaluate
+from flexenv.demand.streams import check_seed
 from flexenv.experiments.entrants import policy_for
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
-from flexenv.instance import Instance
-from flexenv.model import model_of
-from flexenv.progress import progress
-from flexenv.rollout import warm_up_periods
-from flexenv.score import Score
-from flexenv.streams import check_seed
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.evaluation import evaluate
+from flexenv.scoring.rollout import warm_up_periods
+from flexenv.scoring.score import Score
+from flexenv.support.errors import InputError, check_choice
+from flexenv.support.progress import progress
 
 FORMAT_VERSION = 1
 DEFAULT_POLICIES = tuple(name for name in baselines.NAMES if name != "optimal")

@@ -15,9 +15,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
 
-from flexenv.errors import InputError
-from flexenv.instance import Instance
-from flexenv.policy import Policy, as_policy
+from flexenv.problem.instance import Instance
+from flexenv.scoring.policy import Policy, as_policy
+from flexenv.support.errors import InputError
 
 
 def is_import(spec: str) -> bool:

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from flexenv.errors import InputError
 from flexenv.experiments.comparison import Comparison, compare, gap
 from flexenv.experiments.tables import Cell, Table, cost_spec, number, with_error
-from flexenv.figures import COLUMN_WIDTH, line_styles, new_figure
-from flexenv.instance import Instance
-from flexenv.model import model_of
-from flexenv.progress import progress
-from flexenv.rollout import warm_up_periods
-from flexenv.text import for_matplotlib
+from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.rollout import warm_up_periods
+from flexenv.support.errors import InputError
+from flexenv.support.figures import COLUMN_WIDTH, line_styles, new_figure
+from flexenv.support.progress import progress
+from flexenv.support.text import for_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

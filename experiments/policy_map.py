@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from flexenv.baselines import af
-from flexenv.compiled import Floats
-from flexenv.dynamics import check_plans
-from flexenv.errors import InputError, check_count
-from flexenv.figures import COLUMN_WIDTH, new_figure
-from flexenv.instance import Instance
-from flexenv.model import model_of
-from flexenv.policy import Policy
-from flexenv.text import for_matplotlib
+from flexenv.problem.dynamics import check_plans
+from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.policy import Policy
+from flexenv.support.compiled import Floats
+from flexenv.support.errors import InputError, check_count
+from flexenv.support.figures import COLUMN_WIDTH, new_figure
+from flexenv.support.text import for_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,13 +8,13 @@ from typing import Any
 
 import flexenv
 from flexenv import baselines
-from flexenv.catalogue import DATA, READINGS, load_instance, paper_rows
-from flexenv.compiled import thread_map
-from flexenv.errors import InputError, check_choice, check_count
-from flexenv.evaluation import evaluate
+from flexenv.demand.streams import check_seed
 from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
-from flexenv.progress import progress
-from flexenv.streams import check_seed
+from flexenv.problem.catalogue import DATA, READINGS, load_instance, paper_rows
+from flexenv.scoring.evaluation import evaluate
+from flexenv.support.compiled import thread_map
+from flexenv.support.errors import InputError, check_choice, check_count
+from flexenv.support.progress import progress
 
 FORMAT_VERSION = 1
 HEADINGS = {"lb": "LB", "priority": "Pri", "da": "DA", "af": "AF", "search": "Search"}

@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flexenv.errors import check_choice
-from flexenv.text import for_csv, for_latex, for_markdown, printable
+from flexenv.support.errors import check_choice
+from flexenv.support.text import for_csv, for_latex, for_markdown, printable
 
 FORMATS = ("table", "csv", "markdown", "latex")
 _NEEDS = r"Needs \usepackage{booktabs}, and \usepackage{graphicx} to shrink to the line."

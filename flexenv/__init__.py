@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from flexenv.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
 
 if TYPE_CHECKING:
-    from flexenv.catalogue import instance_names, load_instance
-    from flexenv.evaluation import evaluate
-    from flexenv.generator import generate_instance
-    from flexenv.instance import Instance
-    from flexenv.policy import Policy, as_policy, as_predictor
-    from flexenv.score import Score
+    from flexenv.problem.catalogue import instance_names, load_instance
+    from flexenv.problem.generator import generate_instance
+    from flexenv.problem.instance import Instance
+    from flexenv.scoring.evaluation import evaluate
+    from flexenv.scoring.policy import Policy, as_policy, as_predictor
+    from flexenv.scoring.score import Score
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,21 +32,21 @@ __all__ = [
     "load_instance",
 ]
 
-# In a checkout, baselines/, agents/, experiments/ and cli/ lie beside this folder, not in it.
+# In a checkout, baselines/, agents/, experiments/, planning/ and cli/ lie beside this folder, not in it.
 if not (Path(__file__).parent / "cli").is_dir():
     __path__.append(str(Path(__file__).parent.parent))
 
 # These load on first use: numba, scipy and pydantic would make every command start slowly.
 _HOMES = {
-    "Instance": "instance",
-    "Policy": "policy",
-    "Score": "score",
-    "as_policy": "policy",
-    "as_predictor": "policy",
-    "evaluate": "evaluation",
-    "generate_instance": "generator",
-    "instance_names": "catalogue",
-    "load_instance": "catalogue",
+    "Instance": "problem.instance",
+    "Policy": "scoring.policy",
+    "Score": "scoring.score",
+    "as_policy": "scoring.policy",
+    "as_predictor": "scoring.policy",
+    "evaluate": "scoring.evaluation",
+    "generate_instance": "problem.generator",
+    "instance_names": "problem.catalogue",
+    "load_instance": "problem.catalogue",
 }
 
 if not TYPE_CHECKING:

@@ -6,11 +6,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
-from flexenv.errors import check_choice
-from flexenv.rendering import RENDER_MODES, render
-from flexenv.simulator import REWARD, Simulator
-from flexenv.spaces import Float32s
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.stepping.rendering import RENDER_MODES, render
+from flexenv.stepping.simulator import REWARD, Simulator
+from flexenv.stepping.spaces import Float32s
+from flexenv.support.errors import check_choice
 
 
 class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):

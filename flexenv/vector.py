@@ -8,14 +8,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from flexenv.catalogue import DEFAULT_INSTANCE, InstanceLike
-from flexenv.compiled import Floats
+from flexenv.demand.streams import MAX_SEED, check_seed
 from flexenv.env import FlexCapEnv
-from flexenv.errors import InputError, check_choice, check_count
-from flexenv.rendering import RENDER_MODES, render
-from flexenv.simulator import COST, REWARD, Simulator
-from flexenv.spaces import Float32s
-from flexenv.streams import MAX_SEED, check_seed
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.stepping.rendering import RENDER_MODES, render
+from flexenv.stepping.simulator import COST, REWARD, Simulator
+from flexenv.stepping.spaces import Float32s
+from flexenv.support.compiled import Floats
+from flexenv.support.errors import InputError, check_choice, check_count
 
 Flags = NDArray[np.bool_]
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.compiled import Floats
 from flexenv.experiments.leaderboard.digests import digest
 from flexenv.experiments.leaderboard.paired import LEVEL, MARGIN
 from flexenv.experiments.leaderboard.records import InstanceResult, Results
+from flexenv.support.compiled import Floats
 
 DRAWS = 2000
 

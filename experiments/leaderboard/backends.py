@@ -10,11 +10,11 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from typing import Any
 
-from flexenv.compiled import thread_count
-from flexenv.errors import InputError
 from flexenv.experiments.leaderboard.cells import Cell, Outcome, run_cell
 from flexenv.experiments.leaderboard.digests import source_digest, versions
 from flexenv.experiments.leaderboard.worker import Worker
+from flexenv.support.compiled import thread_count
+from flexenv.support.errors import InputError
 
 CONNECT_SECONDS = 10
 Finished = Generator[tuple[int, Outcome], None, None]  # each cell's position and outcome, as it ends

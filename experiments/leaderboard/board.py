@@ -6,7 +6,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from flexenv.errors import check_choice
 from flexenv.experiments.leaderboard import folder
 from flexenv.experiments.leaderboard.aggregate import aggregates
 from flexenv.experiments.leaderboard.document import to_document, to_json
@@ -14,7 +13,8 @@ from flexenv.experiments.leaderboard.figures import FIGURES
 from flexenv.experiments.leaderboard.latex import to_latex
 from flexenv.experiments.leaderboard.records import Results
 from flexenv.experiments.leaderboard.tables import TABLES
-from flexenv.figures import save_figure
+from flexenv.support.errors import check_choice
+from flexenv.support.figures import save_figure
 
 
 class Leaderboard:

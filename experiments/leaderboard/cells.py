@@ -13,9 +13,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from flexenv import baselines
-from flexenv.baselines.table_policy import TablePolicy
-from flexenv.errors import ConvergenceError, InputError, TooLargeError
-from flexenv.evaluation import evaluate
+from flexenv.baselines.exact.table_policy import TablePolicy
 from flexenv.experiments.entrants import policy_for
 from flexenv.experiments.leaderboard.digests import (
     digest,
@@ -27,10 +25,12 @@ from flexenv.experiments.leaderboard.digests import (
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
 from flexenv.experiments.leaderboard.user_code import seed_globals
 from flexenv.experiments.leaderboard.watching import Files, files_read
-from flexenv.files import read_mapping, write_atomic
-from flexenv.instance import Instance
-from flexenv.model import model_of
-from flexenv.policy import PolicyLike
+from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.evaluation import evaluate
+from flexenv.scoring.policy import PolicyLike
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.files import read_mapping, write_atomic
 
 MAX_MESSAGE = 400
 

@@ -46,7 +46,7 @@ def _folder(package: str) -> Path:
 @cache
 def source_digest(*packages: str) -> str:
     """A checkout changes between releases, so the version alone would not do."""
-    files = [file for package in packages for file in sorted(_folder(package).glob("*.py"))]
+    files = [file for package in packages for file in sorted(_folder(package).rglob("*.py"))]
     return digest([file.read_text(encoding="utf-8") for file in files])
 
 
@@ -66,7 +66,10 @@ def is_users_file(file: str) -> bool:
 @cache
 def _is_installed(file: str) -> bool:
     path = Path(file)
-    ours = [_folder(f"flexenv{part}") for part in ("", ".baselines", ".agents", ".experiments", ".cli")]
+    ours = [
+        _folder(f"flexenv{part}")
+        for part in ("", ".baselines", ".agents", ".experiments", ".planning", ".cli")
+    ]
     homes = [Path(sysconfig.get_path("stdlib")), *ours]
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 

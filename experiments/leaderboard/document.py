@@ -11,7 +11,7 @@ from flexenv.experiments.comparison import score_record
 from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval
 from flexenv.experiments.leaderboard.paired import difference, standing
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Entry, InstanceResult, Results
-from flexenv.score import Score, estimate
+from flexenv.scoring.score import Score, estimate
 
 PROFILE_GAPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 

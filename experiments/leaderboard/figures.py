@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flexenv.experiments.leaderboard.aggregate import Aggregate
-from flexenv.figures import FONT_SIZE, line_styles, new_figure
-from flexenv.text import for_matplotlib
+from flexenv.support.figures import FONT_SIZE, line_styles, new_figure
+from flexenv.support.text import for_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

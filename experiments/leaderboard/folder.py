@@ -5,10 +5,10 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from flexenv.errors import InputError
 from flexenv.experiments.leaderboard.figures import FIGURES
 from flexenv.experiments.leaderboard.tables import TABLES
-from flexenv.files import check_writable, read_mapping, write_atomic
+from flexenv.support.errors import InputError
+from flexenv.support.files import check_writable, read_mapping, write_atomic
 
 RESULTS, CELLS, PREVIOUS = "results.json", "cells", "previous"
 TABLE_FORMATS = {"csv": "csv", "md": "markdown", "tex": "latex"}

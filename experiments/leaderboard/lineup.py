@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from flexenv import baselines
-from flexenv.catalogue import InstanceLike, instance_names, load_instance, suites
-from flexenv.errors import InputError, check_choice
 from flexenv.experiments.entrants import import_object, is_import
 from flexenv.experiments.leaderboard.cells import Cell
 from flexenv.experiments.leaderboard.digests import acting_part, digest, object_digest
 from flexenv.experiments.leaderboard.records import Entrant, Kind
 from flexenv.experiments.leaderboard.user_code import pack
-from flexenv.instance import Instance
+from flexenv.problem.catalogue import InstanceLike, instance_names, load_instance, suites
+from flexenv.problem.instance import Instance
+from flexenv.support.errors import InputError, check_choice
 
 Suite = InstanceLike | Iterable[InstanceLike]
 Agents = Mapping[str, Any] | Iterable[str]
@@ -92,7 +92,8 @@ def _takes_seed(candidate: Any) -> bool:
 
 def _trained_seconds(source: str, home: Instance) -> float | None:
     """From the run's log, if that lies beside the agent."""
-    from flexenv.agents import ALGORITHMS, loading, run_folder
+    from flexenv.agents import ALGORITHMS
+    from flexenv.agents.saved import loading, run_folder
 
     algo = source.partition("@")[0]
     folder = loading.SHIPPED / algo / home.name if algo in ALGORITHMS else Path(source)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from flexenv.errors import InputError, TooLargeError
 from flexenv.experiments.leaderboard.board import Leaderboard
 from flexenv.experiments.leaderboard.digests import versions
 from flexenv.experiments.leaderboard.folder import RESULTS
@@ -23,8 +22,9 @@ from flexenv.experiments.leaderboard.records import (
     Results,
     Run,
 )
-from flexenv.files import check_format_version, read_mapping
-from flexenv.schema import explain
+from flexenv.support.errors import InputError, TooLargeError
+from flexenv.support.files import check_format_version, read_mapping
+from flexenv.support.schema import explain
 
 
 def _read(source: str | os.PathLike[str]) -> Results:

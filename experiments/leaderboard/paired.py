@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from flexenv.compiled import Floats
 from flexenv.experiments.leaderboard.records import InstanceResult
+from flexenv.support.compiled import Floats
 
 LEVEL = 0.05
 MARGIN = 1e-4  # a smaller difference is a tie even if it is real: it is the last digit of a printed gap

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from flexenv.schema import Number
+from flexenv.support.schema import Number
 
 FORMAT_VERSION = 1
 MAX_ENTRANTS = 64

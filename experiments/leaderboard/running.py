@@ -9,8 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from flexenv.errors import InputError, TooLargeError, check_count
-from flexenv.evaluation import MAX_PERIODS
+from flexenv.demand.streams import check_seed
 from flexenv.experiments.comparison import DEFAULT_POLICIES
 from flexenv.experiments.leaderboard.backends import run_locally, run_on_cluster
 from flexenv.experiments.leaderboard.board import Leaderboard
@@ -19,9 +18,10 @@ from flexenv.experiments.leaderboard.digests import versions
 from flexenv.experiments.leaderboard.folder import CELLS, check_folder
 from flexenv.experiments.leaderboard.lineup import Agents, Contender, Lineup, Suite, group_agents, load_suite
 from flexenv.experiments.leaderboard.records import MAX_CELLS, MAX_ENTRANTS, Entry, InstanceResult, Results
-from flexenv.progress import progress
-from flexenv.streams import check_seed
-from flexenv.text import printable
+from flexenv.scoring.evaluation import MAX_PERIODS
+from flexenv.support.errors import InputError, TooLargeError, check_count
+from flexenv.support.progress import progress
+from flexenv.support.text import printable
 
 MAX_WORKERS = 256
 MAX_SEEDS = 100

@@ -9,9 +9,9 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 
-from flexenv.errors import InputError
 from flexenv.experiments.entrants import import_object
 from flexenv.experiments.leaderboard.digests import is_users_module
+from flexenv.support.errors import InputError
 
 
 class _Import:

@@ -7,11 +7,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from flexenv import ConvergenceError, InputError, TooLargeError, evaluate
 from flexenv.agents import ALGORITHMS, load_agent, train, training
-from flexenv.agents.pathwise import Pathwise
-from flexenv.agents.run_folder import RunFolder
+from flexenv.agents.learners.pathwise import Pathwise
+from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.agents.training import DivergenceWarning
 from flexenv.baselines import optimal
-from flexenv.score import Estimate
+from flexenv.scoring.score import Estimate
 
 BRIEF = {
     "pathwise": {"envs": 8, "steps": 1536},

@@ -80,7 +80,7 @@ def test_help_loads_no_heavy_library():
     script = (
         "import sys, flexenv.cli.fit, flexenv.cli.plan, flexenv.cli.backtest\n"
         "assert not {'pandas', 'scipy', 'numba', 'matplotlib'} & set(sys.modules)\n"
-        "import flexenv.experiments.history\n"
+        "import flexenv.planning\n"
         "assert 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -3,8 +3,8 @@ import io
 
 import pytest
 
-from flexenv.catalogue import paper_rows
 from flexenv.experiments import reproduction
+from flexenv.problem.catalogue import paper_rows
 
 
 @pytest.fixture

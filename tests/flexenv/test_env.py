@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env
 
 import flexenv
 from flexenv import InputError, as_predictor, baselines
-from flexenv.rendering import BACKLOG_COLOUR, MADE_COLOUR, STOCK_COLOUR
+from flexenv.stepping.rendering import BACKLOG_COLOUR, MADE_COLOUR, STOCK_COLOUR
 
 MODES = ["order_up_to", "quantity"]
 INSTANCES = ["stated/t9r7", "printed/t9r7", "core/regimes-v1", "core/n10-v1"]

@@ -1,0 +1,94 @@
+"""A trained network as a policy."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from flexenv.agents.networks.architectures import actor_network
+from flexenv.agents.networks.rationing import Rationing
+from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
+from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
+from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
+from flexenv.scoring.policy import as_batch
+from flexenv.stepping.spaces import Codec
+from flexenv.support.compiled import Floats
+from flexenv.support.errors import InputError
+from flexenv.support.files import check_writable, write_atomic
+
+WEIGHTS_FILE = "weights.safetensors"
+CHUNK = 4096  # cases x products in one pass, which then stays in the processor's cache
+Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Networks this small gain nothing from threads, whose number would also change the rounding."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class Agent:
+    """Maps inventories and demand states to plans for `instance`, by default the one it was trained on."""
+
+    def __init__(
+        self,
+        description: Description,
+        weights: Tensors,
+        instance: Instance | None = None,
+        history: Sequence[Row] = (),
+    ) -> None:
+        self.description, self.history = description, list(history)
+        self.instance = instance or description.instance
+        settings, home = description.settings, description.instance
+        self._is_away = self.instance.fingerprint != home.fingerprint
+        if self._is_away and settings.network != "shared":
+            raise InputError(
+                f"agent: its {settings.network} network runs only on {home.name}, where it was trained, "
+                f"not on {self.instance.name}; give that instance, or train with the shared network"
+            )
+        self._model, self._weights = model_of(self.instance), snapshot(weights)
+        with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
+            self._network = actor_network(self._model, settings)
+        load_weights(self._network, self._weights)
+        self._planner = Rationing(self._model) if settings.rationing else Codec(self._model)
+
+    @property
+    def label(self) -> str:
+        """The name for tables."""
+        home = self.description.instance.name
+        return self.description.algo + (f" (trained on {home})" if self._is_away else "")
+
+    @property
+    def digest(self) -> str:
+        """A hash of the weights, the settings, the seed and the instance it was trained on."""
+        return digest(self.description, self._weights)
+
+    def __repr__(self) -> str:
+        return f"Agent({self.label!r}, for {self.instance.name!r})"
+
+    def __call__(self, inventory: ArrayLike, demand_state: ArrayLike | None = None, /) -> Floats:
+        stock, states = as_batch(self._model, inventory, demand_state)
+        with one_thread(), torch.inference_mode():
+            cases = -(-CHUNK // self._model.products)
+            chunks = torch.split(torch.from_numpy(np.array(stock.T, np.float32, order="C")), cases, 1)
+            their_states = torch.split(torch.from_numpy(states), cases)
+            controls = torch.cat(list(map(self._network, chunks, their_states)), 2)
+            plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock, states)
+        return plans if np.ndim(inventory) > 1 else plans[0]
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the two files that `load_agent` reads."""
+        folder = Path(folder)
+        check_writable(folder / WEIGHTS_FILE, overwrite=overwrite)
+        write_atomic(folder / DESCRIPTION_FILE, self.description.to_json(), overwrite=overwrite)
+        write_tensors(folder / WEIGHTS_FILE, self.description, self._weights)

@@ -1,0 +1,75 @@
+"""The files of one training run: the best agent so far, the state to resume from, and the logs."""
+
+import csv
+import io
+from pathlib import Path
+
+from torch import Tensor
+
+from flexenv.agents.saved.agent import WEIGHTS_FILE, Agent, Row
+from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
+from flexenv.agents.saved.tensor_files import Tensors, read_tensors, snapshot, write_tensors
+from flexenv.support.errors import InputError
+from flexenv.support.files import check_writable, write_atomic
+
+CHECKPOINT_FILE, LOG_FILE, EVENT_FILES = "checkpoint.safetensors", "progress.csv", "events.out.tfevents.*"
+RESULTS_FILE, CURVE_FILE = "results.json", "curve.png"
+_PATTERNS = (CHECKPOINT_FILE, DESCRIPTION_FILE, WEIGHTS_FILE, LOG_FILE, EVENT_FILES, RESULTS_FILE, CURVE_FILE)
+
+
+def run_files(folder: Path) -> list[Path]:
+    """Only these are ever replaced or removed."""
+    return [path for pattern in _PATTERNS for path in folder.glob(pattern)]
+
+
+def check_free(folder: Path, *, may_exist: bool) -> None:
+    check_writable(folder / CHECKPOINT_FILE, overwrite=True)
+    if not may_exist and (found := run_files(folder)):
+        raise InputError(
+            f"out: {folder} already holds {found[0].name}; choose another folder, carry on with --resume, or "
+            "replace the run with --overwrite"
+        )
+
+
+class RunFolder:
+    def __init__(self, path: Path, description: Description) -> None:
+        self._path, self._description = path, description
+
+    def start(self) -> None:
+        for path in run_files(self._path):
+            path.unlink()
+        write_atomic(self._path / DESCRIPTION_FILE, self._description.to_json())
+
+    def read_checkpoint(self) -> tuple[dict[str, Tensor], list[Row]]:
+        """Both are empty if the run was stopped before its first checkpoint."""
+        saved, asked = Description.read(self._path).identity, self._description.identity
+        for name, value in saved.items():
+            if asked.get(name) != value:
+                change = (
+                    "another instance" if name == "instance" else f"{name} {value}, not {asked.get(name)}"
+                )
+                raise InputError(f"resume: {self._path} was started with {change}; leave that as it was")
+        path = self._path / CHECKPOINT_FILE
+        if not path.exists() and not (self._path / WEIGHTS_FILE).exists():
+            return {}, []
+        return read_tensors(path, self._description)
+
+    def write(self, tensors: Tensors, history: list[Row], best: Agent) -> None:
+        # The checkpoint goes first: after a kill, the other files can be made from it.
+        write_tensors(self._path / CHECKPOINT_FILE, self._description, snapshot(tensors), history)
+        best.save(self._path, overwrite=True)
+        text = io.StringIO()
+        columns = dict.fromkeys(name for row in history for name in row)
+        table = csv.DictWriter(text, list(columns), lineterminator="\n")
+        table.writeheader()
+        table.writerows(history)
+        write_atomic(self._path / LOG_FILE, text.getvalue(), overwrite=True)
+        self._add_events(history[-1])
+
+    def _add_events(self, row: Row) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        with SummaryWriter(str(self._path), purge_step=int(row["steps"])) as writer:
+            for name, value in row.items():
+                if "/" in name:
+                    writer.add_scalar(name, value, int(row["steps"]))

@@ -1,0 +1,1 @@
+"""Rules that are fitted by simulation. Uses `bounds` and the rooms of `flexenv`."""

@@ -1,0 +1,162 @@
+"""`tuned`: a base-stock policy whose whole path of targets is optimised by simulation.
+
+AF rations for this period alone. Here the derivative of the long-run cost with respect to every knot of the
+path comes from one simulation run backwards (infinitesimal perturbation analysis), so each target also
+answers for the shortfalls it leaves to later periods. A step costs the same per product for any N.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from flexenv.baselines.bounds.myopic import FAR
+from flexenv.baselines.policies.af import af_path
+from flexenv.baselines.policies.allocation import BaseStockPolicy, allocate
+from flexenv.baselines.policies.balancing import search
+from flexenv.demand.streams import Purpose, stream_keys
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.dynamics import transition
+from flexenv.problem.loss import LossTable, expected_cost
+from flexenv.problem.model import Model, model_of
+from flexenv.scoring.evaluation import default_periods, score_policy
+from flexenv.scoring.rollout import Chains, warm_up_periods
+from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, thread_map
+from flexenv.support.progress import progress
+
+KNOTS = 14
+STEPS = 200
+STRETCH = 20  # steps that a descent runs on its own thread, between chances to report or to stop
+LEARNING_RATE = 0.08
+CHAINS = 2
+
+
+@inline_kernel
+def _forward(
+    path: Floats,
+    capacity: float,
+    stock: Floats,
+    demand: Floats,
+    states: Ints,
+    plans: Floats,
+    levels: Floats,
+    places: Floats,
+) -> None:
+    for t in range(len(plans)):
+        places[t, 0], places[t, 1] = allocate(path, states[t], stock, capacity, plans[t])
+        for n in range(len(stock)):
+            levels[n, t], stock[n] = transition(stock[n], plans[t, n], demand[n, t])
+
+
+@kernel
+def _simulate(
+    path: Floats, capacity: float, table: LossTable, stock: Floats, demand: Floats, states: Ints
+) -> tuple[Floats, Floats]:
+    """Move `stock` on. Return the total cost's gradient in the path, and each period's knot and share."""
+    products, periods = demand.shape
+    plans, slopes, places = (
+        np.empty((periods, products)),
+        np.empty((products, periods)),
+        np.empty((periods, 2)),
+    )
+    _forward(path, capacity, stock, demand, states, plans, slopes, places)
+    for n in range(products):
+        for t in range(periods):
+            slopes[n, t] = expected_cost(table, states[t] * products + n, slopes[n, t])[1]
+
+    gradient, worth = np.zeros(path.shape), np.zeros(products)  # worth: the cost to come of one more unit
+    for t in range(periods - 1, -1, -1):
+        state, knot, share = states[t], int(places[t, 0]), places[t, 1]
+        weighted = total = 0.0
+        for n in range(products):
+            worth[n] += slopes[n, t]
+            if knot >= 0 and plans[t, n] > 0:
+                drop = path[state, knot, n] - path[state, knot + 1, n]
+                weighted += drop * worth[n]
+                total += drop
+        # A unit more of a rationed product moves all of them along the path; otherwise it is just not made.
+        price = weighted / total if total > 0 else 0.0
+        for n in range(products):
+            if plans[t, n] > 0:
+                gradient[state, max(knot, 0), n] += (1 - share) * (worth[n] - price)
+                gradient[state, knot + 1, n] += share * (worth[n] - price)
+                worth[n] = price
+    return gradient, places
+
+
+def _run(model: Model, path: Floats, chains: Chains, periods: int) -> tuple[Floats, Floats, Ints]:
+    block = model.sampler.block(chains.keys, np.array([chains.time]), chains.states, periods)
+    chains.time, chains.states = chains.time + periods, block.states[-1]
+    states = block.states[:-1, 0]
+    stock, demand = chains.inventory.reshape(-1), block.demand.reshape(model.products, -1)
+    return *_simulate(path, model.capacity, model.loss, stock, demand, states), states
+
+
+def _thin(model: Model, path: Floats, chains: Chains, periods: int) -> Floats:
+    """Redraw a path with few knots, spaced by how often the system gets that far down it."""
+    _, places, states = _run(model, path, chains, periods)
+    reached = np.append(
+        np.linspace(0, 0.75, KNOTS // 2)[1:], 1 - np.geomspace(0.15, 1e-3, KNOTS - KNOTS // 2 - 1)
+    )
+    lowest = -30 * (model.scale + model.buffer)
+    thinned = []
+    for state, knots in enumerate(path):
+        rationed = places[(states == state) & (places[:, 0] >= 0)]
+        rationed = rationed[np.lexsort(rationed.T[::-1])] if len(rationed) else np.zeros((1, 2))
+        chosen = rationed[(reached * len(rationed)).astype(int)]
+        knot, share = chosen[:, 0].astype(int), chosen[:, 1:]
+        inner = np.maximum(knots[knot] - share * (knots[knot] - knots[knot + 1]), lowest)
+        thinned.append([knots[0], *inner, np.minimum(inner[-1], 0) + lowest])
+    return np.array(thinned)
+
+
+def _descend(model: Model, path: Floats, seed: int) -> Iterator[Floats]:
+    """Adam on the knots, in coordinates linear near the newsvendor level and geometric far from it."""
+    periods = math.ceil(
+        min(max(default_periods(model) / 100, 300 * model.states), 1e7 / model.products) / CHAINS
+    )
+    keys = stream_keys(seed, Purpose.FITTING, CHAINS)
+    chains = [Chains(model, key, start=path[0, 0]) for key in np.split(keys, CHAINS)]
+    path = _thin(model, path, chains[0], max(10 * periods, warm_up_periods(model)))
+    centre, scale = model.newsvendor[:, None], model.scale
+    place = np.arcsinh((path - centre) / scale)
+    momentum, power, average = np.zeros((3, *place.shape))
+
+    def path_at(place: Floats) -> Floats:
+        return np.concatenate(
+            [centre + scale * np.sinh(place), np.broadcast_to(-FAR * scale, centre.shape)], axis=1
+        )
+
+    for step in range(1, STEPS + 1):
+        path = path_at(place)
+        parts = thread_map(lambda chain, path=path: _run(model, path, chain, periods)[0], chains)  # type: ignore[misc]
+        gradient = np.sum(parts, axis=0)[:, :-1] * np.cosh(place)
+        momentum += 0.3 * (gradient - momentum)
+        power += max(0.05, 1 / step) * (gradient**2 - power)
+        rate = LEARNING_RATE * min(1, 2 * (1.05 - step / STEPS))
+        place = -np.sort(rate * momentum / (np.sqrt(power) + 1e-300) - place, axis=1)
+        average += (place - average) / max(step - 0.6 * STEPS, 1)
+        if step % STRETCH == 0:
+            path = path_at(average)
+            path[:, 0] = model.units(path[:, 0])
+            yield np.minimum.accumulate(path, axis=1)
+
+
+@lru_cache(maxsize=2)
+def _best_path(model: Model, seed: int) -> Floats:
+    starts = [af_path(model), search(model.instance, seed=seed).path]
+    descents = [_descend(model, path, seed) for path in starts]
+    with progress("tuning", STEPS, "steps") as bar:
+        for _ in range(STEPS // STRETCH):
+            paths = thread_map(next, descents)
+            bar.update(STRETCH)
+    policies = [BaseStockPolicy("", model, path) for path in [*paths, *starts]]
+    costs = [score_policy(policy, model, seed, Purpose.SELECTION).cost for policy in policies]
+    return policies[int(np.argmin(costs))].path
+
+
+def tuned(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
+    """The strongest policy here that neither learns nor enumerates states: the one for agents to beat."""
+    model = model_of(load_instance(instance))
+    return BaseStockPolicy("tuned", model, _best_path(model, seed), seed)

@@ -1,0 +1,1 @@
+"""What demand is, and drawing it. Uses `support`."""

@@ -1,0 +1,1 @@
+"""An instance, its numbers and its one transition. Uses `demand` and `support`."""

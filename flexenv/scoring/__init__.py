@@ -1,0 +1,1 @@
+"""What a policy is, and what it costs. Uses the environments and the other rooms of `flexenv`."""

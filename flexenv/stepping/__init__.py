@@ -1,0 +1,1 @@
+"""Actions in, observations out: the engine of the environments. Uses `problem` and what that uses."""

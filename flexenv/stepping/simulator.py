@@ -1,0 +1,234 @@
+"""A batch of systems stepped by actions: the engine of the single env, the vector env and the SB3 adapter."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexenv.demand.streams import Purpose, child_keys
+from flexenv.problem.catalogue import InstanceLike, load_instance
+from flexenv.problem.dynamics import period_cost, transition
+from flexenv.problem.loss import expected_costs
+from flexenv.problem.model import model_of
+from flexenv.stepping.spaces import BACKORDER, HOLDING, Codec, Float32s, write_observations, write_plans
+from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.support.errors import InputError, TooLargeError, check_choice, check_count
+
+REWARD_MODES = ("realized", "expected")
+MAX_ENVS = 2**20
+MAX_CELLS = 2**25  # envs x products
+MAX_STOCK = 1e15
+FIRST_BLOCK = 64  # periods drawn after a reset; blocks then grow, so that short episodes waste little
+# A step's record is [row, env]: a block of rows for each of these, one row a product ...
+PRODUCTION, DEMAND, INVENTORY = range(3)
+# ... and then these two.
+COST, REWARD = -2, -1
+
+
+@inline_kernel
+def _step(
+    settings: Floats,
+    actions: Floats,
+    inventory: Floats,
+    demand: Floats,
+    states: Ints,
+    t: int,
+    observations: Float32s,
+    record: Floats,
+) -> float:
+    """Return the first env's cost, or -1 with nothing changed if an action is not finite."""
+    products, envs = inventory.shape
+    finite = True
+    for action in actions.flat:
+        finite &= bool(abs(action) < np.inf)
+    if not finite:
+        return -1.0
+    work = record[3 * products :]
+    write_plans(settings, actions, inventory, states[t], record[:products], work)
+    costs, rewards = record[COST], record[REWARD]
+    for i in range(envs):
+        costs[i] = 0.0
+    for n in range(products):
+        holding, backorder = settings[HOLDING, n], settings[BACKORDER, n]
+        stock, sold = inventory[n], demand[n, t]
+        made, sold_copy, stock_copy = (
+            record[n],
+            record[DEMAND * products + n],
+            record[INVENTORY * products + n],
+        )
+        for i in range(envs):
+            stock[i] = stock_copy[i] = transition(stock[i], made[i], sold[i])[1]
+            sold_copy[i] = sold[i]
+            costs[i] += period_cost(stock[i], holding, backorder)
+    write_observations(settings, inventory, states[t + 1], observations, work[1:])
+    for i in range(envs):
+        rewards[i] = -costs[i]
+    return float(costs[0])
+
+
+@kernel
+def _step_kernel(
+    settings: Floats,
+    actions: Floats,
+    inventory: Floats,
+    demand: Floats,
+    states: Ints,
+    t: int,
+    observations: Float32s,
+    record: Floats,
+) -> float:
+    """Take arrays of any rank, which saves the single env from reshaping them in Python."""
+    products, envs = inventory.shape
+    actions, observations = actions.reshape(envs, products), observations.reshape(envs, -1)
+    return _step(settings, actions, inventory, demand, states, t, observations, record.reshape(-1, envs))
+
+
+def _stock_array(field: str, values: object, whole_units: bool) -> Floats:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{field}: give numbers, not {values!r:.60}") from None
+    if not (np.abs(array) <= MAX_STOCK).all():
+        raise InputError(f"{field}: give finite numbers no larger than {MAX_STOCK:g}")
+    if whole_units and (array != np.rint(array)).any():
+        raise InputError(f"{field}: this instance has whole units, so give whole numbers")
+    return array
+
+
+class Simulator:
+    """`envs=None` makes one system whose arrays have no batch axis."""
+
+    def __init__(self, instance: InstanceLike, envs: int | None, action_mode: str, reward_mode: str) -> None:
+        check_choice("reward_mode", reward_mode, REWARD_MODES)
+        self.envs = 1 if envs is None else check_count("num_envs", envs, 1, MAX_ENVS)
+        self.instance = load_instance(instance)
+        products = self.instance.num_products
+        if self.envs * products > MAX_CELLS:
+            raise TooLargeError(f"num_envs: with {products:,} products use at most {MAX_CELLS // products:,}")
+        self.model = model_of(self.instance)
+        self.codec = Codec(self.model, action_mode)
+        self.inventory = np.zeros((products, self.envs))
+        self.started = False
+        batch = () if envs is None else (self.envs,)
+        self._action_shape = (*batch, products)
+        self._observation_shape = (*batch, self.codec.observation_size)
+        self._record_shape = (3 * products + 2, *batch)
+        self._expected = reward_mode == "expected"
+        self._keys = np.random.default_rng().integers(2**64, size=self.envs, dtype=np.uint64)
+        # The block of demand in use: when it began for each env, and the place in it.
+        self._clocks = np.zeros(self.envs, np.int64)
+        self._demand = np.empty((products, 0, self.envs))
+        self._states = np.zeros((1, self.envs), np.int64)
+        self._t = self._periods = 0
+        self._replaying = False
+
+    @property
+    def states(self) -> Ints:
+        return np.array(self._states[self._t])
+
+    @property
+    def replay_ended(self) -> bool:
+        return self._replaying and self._t == self._periods
+
+    def observe(self) -> Float32s:
+        return self.codec.observations(self.inventory.T, self.states).reshape(self._observation_shape)
+
+    def reset(
+        self,
+        seeds: Sequence[int | None] = (),
+        options: Mapping[str, Any] | None = None,
+        mask: NDArray[np.bool_] | None = None,
+        purpose: Purpose = Purpose.ENVIRONMENT,
+    ) -> Float32s:
+        """Start new episodes. Without a seed, an env's next episode follows from its last seed."""
+        options = options or {}
+        model, shape = self.model, (self.envs, self.instance.num_products)
+        inventory = _stock_array("inventory", options.get("inventory", model.start), model.whole_units)
+        if inventory.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"inventory: give {shape[1]} numbers, one a product, not shape {inventory.shape}"
+            )
+        states = np.asarray(options.get("demand_state", 0))
+        if (
+            states.dtype.kind not in "iu"
+            or states.shape not in ((), shape[:1])
+            or not np.isin(states, range(model.states)).all()
+        ):
+            raise InputError(f"demand_state: give a whole number from 0 to {model.states - 1}, not {states}")
+        replay = None if "demand" not in options else self._history(options, int(states.flat[0]))
+
+        chosen = np.ones(self.envs, bool) if mask is None else mask
+        keys = self._keys.copy()
+        for env, seed in enumerate(seeds):
+            if seed is not None:
+                keys[env] = seed % 2**64
+        self._keys = np.where(chosen, child_keys(keys, -int(purpose)), self._keys)
+        self.inventory[:, chosen] = np.broadcast_to(inventory, shape)[chosen].T
+        self._clocks = np.where(chosen, 0, self._clocks + self._t)
+        self._states = np.where(chosen, states, self.states).astype(np.int64)[None]
+        self._t = self._periods = 0
+        self._replaying, self.started = replay is not None, True
+        if replay is not None:
+            self._demand, self._states = replay
+            self._periods = self._demand.shape[1]
+        return self.observe()
+
+    def _history(self, options: Mapping[str, Any], first_state: int) -> tuple[Floats, Ints]:
+        model = self.model
+        demand = _stock_array("demand", options["demand"], model.whole_units)
+        if len(self._action_shape) > 1:
+            raise InputError("demand: only the single env replays a history; use gym.make")
+        if demand.ndim != 2 or demand.shape[1] != model.products or not len(demand) or demand.min() < 0:
+            raise InputError(f"demand: give rows of {model.products} quantities from 0 up, one row a period")
+        if "demand_states" not in options and model.cycle < model.states:
+            raise InputError("demand_states: this instance's states are random, so give one for each period")
+        states = [first_state]
+        for _ in demand[1:]:
+            states.append(int(model.transitions[states[-1]].argmax()))
+        path = np.asarray(options.get("demand_states", states))
+        if (
+            path.dtype.kind not in "iu"
+            or path.shape != (len(demand),)
+            or not np.isin(path, range(model.states)).all()
+        ):
+            raise InputError(f"demand_states: give {len(demand)} whole numbers from 0 to {model.states - 1}")
+        path = np.append(path, model.transitions[path[-1]].argmax()).astype(np.int64)
+        return np.ascontiguousarray(demand.T)[:, :, None].copy(), path[:, None].copy()
+
+    def _draw_block(self) -> None:
+        if not self.started:
+            raise InputError("step: call reset() first")
+        if self._replaying:
+            raise InputError("step: the replayed history has ended; call reset()")
+        sampler = self.model.sampler
+        self._clocks += self._t
+        self._periods = min(max(4 * self._periods, FIRST_BLOCK), 1024, sampler.block_periods(self.envs))
+        self._demand, self._states, _ = sampler.block(self._keys, self._clocks, self.states, self._periods)
+        self._t = 0
+
+    def step(self, actions: Any) -> tuple[Float32s, Floats, float]:
+        """Return fresh observations, a fresh record, and the first env's cost."""
+        try:
+            actions = np.ascontiguousarray(actions)
+            if actions.dtype.char not in "fd":
+                actions = actions.astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(f"action: give an array of numbers with shape {self._action_shape}") from None
+        if actions.shape != self._action_shape:
+            raise InputError(f"action: give shape {self._action_shape}, not {actions.shape}")
+        if self._t == self._periods:
+            self._draw_block()
+        observations, record = np.empty(self._observation_shape, "f"), np.empty(self._record_shape)
+        t = self._t
+        cost = _step_kernel(
+            self.codec.settings, actions, self.inventory, self._demand, self._states, t, observations, record
+        )
+        if cost < 0:
+            raise InputError("action: holds NaN or infinity; give finite numbers")
+        self._t = t + 1
+        if self._expected:
+            levels = self.inventory + self._demand[:, t]
+            costs, _ = expected_costs(self.model.loss, levels, self._states[t])
+            record.reshape(-1, self.envs)[REWARD] = -costs.sum(axis=0)
+        return observations, record, cost

@@ -1,0 +1,1 @@
+"""Errors, files, text, figures and compiling. Knows nothing of inventory, and uses no other room."""

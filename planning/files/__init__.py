@@ -1,0 +1,1 @@
+"""A user's table in, a history out. Knows nothing of policies: uses `problem` and what that uses."""

@@ -1,0 +1,167 @@
+"""Costs and stock by product: from one number, a list, `name=value` pairs or a small table."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexenv.planning.files.columns import LARGEST, Column, read_numbers
+from flexenv.planning.files.options import Options, PathLike
+from flexenv.planning.files.sheets import Sheet, find_table, naming
+from flexenv.planning.files.sources import read_grid
+from flexenv.planning.files.words import QUANTITY, find, fold, some, words_of
+from flexenv.support.compiled import Floats
+from flexenv.support.errors import InputError
+
+ProductValues = ArrayLike | Mapping[str, float] | PathLike
+
+
+@dataclass(frozen=True)
+class Field:
+    flag: str
+    heading: str  # the one that messages advise
+    words: frozenset[str]  # any of these marks a heading
+    weak_words: frozenset[str] = frozenset()
+
+
+HOLDING = Field(
+    "holding-cost", "holding_cost", frozenset({"holding", "hold", "h", "carrying", "storage", "overage"})
+)
+BACKORDER = Field(
+    "backorder-cost",
+    "backorder_cost",
+    frozenset(
+        {"backorder", "backorders", "back", "b", "backlog", "shortage", "stockout", "penalty", "underage"}
+    ),
+)
+STOCK = Field(
+    "inventory", "inventory", frozenset({"inventory", "stock", "hand", "onhand", "bestand"}), QUANTITY
+)
+_OTHERS = "Left out rows for other products"
+_NOT_STOCK = frozenset(
+    {"safety", "min", "max", "minimum", "maximum", "target", "reorder", "value", "code", "id"}
+)
+
+
+def _value_column(sheet: Sheet, others: list[Column], field: Field, is_alone: bool) -> Column | None:
+    usable = [
+        c for c in others if field is not STOCK or not (words_of(c.name) & _NOT_STOCK or c.role == "money")
+    ]
+    rivals = (HOLDING.words | BACKORDER.words) - field.words
+    found = (
+        [column for column in usable if words_of(column.name) & field.words]
+        or [column for column in usable if words_of(column.name) & field.weak_words]
+        or [c for c in usable if is_alone and c.kind == "number" and not words_of(c.name) & rivals]
+    )
+    if len(found) > 1 or (is_alone and not found):
+        headings = some(repr(column.name) for column in found or others) or "no other column"
+        raise InputError(f"it is unclear what to use of {headings}; name just one like {field.heading!r}")
+    backlog = [
+        c.name for c in others if field is STOCK and words_of(c.name) & {"backlog", "backorders", "backorder"}
+    ]
+    if backlog:
+        raise InputError(f"subtract {backlog[0]!r} from the stock and delete it: backlog is negative stock")
+    return found[0] if found else None
+
+
+def read_table(
+    source: PathLike, names: Sequence[str], fields: Sequence[Field], warnings: list[str]
+) -> Floats:
+    """Values [field, product], NaN where there is none. The table has a row or a column for each product."""
+    path, places = Path(source).expanduser(), {fold(name): place for place, name in enumerate(names)}
+    values = np.full((len(fields), len(names)), np.nan)
+    with naming(path):
+        try:
+            sheet = find_table(read_grid(path, Options()), Options(), places)
+        except InputError as error:  # the flags of a history do not apply here
+            cause = str(error).partition("; ")[0]
+            if "--" not in str(error):
+                raise
+            headings = ", ".join(field.heading for field in fields)
+            raise InputError(f"{cause}; give a UTF-8 CSV file with the columns product, {headings}") from None
+        warnings += [f"{path.name}: {warning}" for warning in sheet.warnings]
+        matches = [column.where(lambda text: fold(text) in places).sum() for column in sheet.columns]
+        headed = [column for column in sheet.columns if fold(column.name) in places]
+        if len(headed) > max(matches) and len(fields) == 1:
+            if len(sheet.rows) > 1:
+                raise InputError(f"there are {len(sheet.rows):,} rows below the products' names; keep one")
+            row = read_numbers(headed, sheet.separator, has_flags=False)[0][0]
+            values[0, [places[fold(column.name)] for column in headed]] = row
+            return values
+        if not max(matches):
+            raise InputError(f"no column names the products; add one with a row for each of {some(names)}")
+        product = max(sheet.columns, key=lambda c: (matches[sheet.columns.index(c)], c.role == "product"))
+        others = [column for column in sheet.columns if column is not product]
+        rows = np.array([places.get(fold(text), -1) for text in product.texts])[product.codes]
+        if (uses := np.bincount(rows[rows >= 0])).max() > 1:
+            twice = int(uses.argmax())
+            raise InputError(f"{names[twice]!r} is in rows {some(sheet.rows[rows == twice])}; keep one")
+        if unknown := list(product.take(rows < 0).texts):
+            warnings.append(f"{path.name}: {_OTHERS}: {some(unknown)}.")
+        found = {at: _value_column(sheet, others, field, len(fields) == 1) for at, field in enumerate(fields)}
+        columns = {at: column.take(rows >= 0) for at, column in found.items() if column}
+        if not columns:
+            raise InputError(f"name the columns {' and '.join(repr(field.heading) for field in fields)}")
+        numbers = read_numbers(list(columns.values()), sheet.separator, has_flags=False)[0]
+        values[np.ix_(np.array([*columns]), rows[rows >= 0])] = numbers.T
+    return values
+
+
+def _typed(text: str, flag: str) -> list[float] | dict[str, float]:
+    try:
+        if "=" not in text:
+            return [float(part) for part in re.split(r"\s*[,;]\s*|\s+", text.strip())]
+        # Values hold no commas, so names may.
+        pairs = re.findall(r"\s*([^=]+?)\s*=\s*([^,;]*)(?:[,;]|$)", text)
+        if re.search(r"[,;][^=]*[^=\s][^=]*$", text.rpartition("=")[2]):
+            raise ValueError
+        by_name = {name: float(value) for name, value in pairs}
+    except ValueError:
+        raise InputError(
+            f"{flag}: {text!r:.60} is no file, numbers like 12,3.5 or pairs like bread=12,cake=3.5"
+        ) from None
+    if len(by_name) < len(pairs):
+        raise InputError(f"{flag}: a product is named twice; name each once")
+    return by_name
+
+
+def by_product(given: ProductValues, names: Sequence[str], field: Field, warnings: list[str]) -> Floats:
+    """One number for each product, NaN where a table or a mapping gives none."""
+    if isinstance(given, os.PathLike) or (
+        isinstance(given, str) and os.path.exists(os.path.expanduser(given))
+    ):
+        return np.asarray(read_table(given, names, [field], warnings)[0])
+    typed = _typed(given, field.flag) if isinstance(given, str) else given
+    places = None
+    if hasattr(typed, "items"):  # a dict or a pandas Series
+        by_name = dict(typed.items())
+        places = [find(field.flag, name, list(names), "product") for name in by_name]
+        if len(set(places)) < len(places):
+            raise InputError(f"{field.flag}: a product is named twice; name each once")
+        typed = list(by_name.values())
+    try:
+        numbers = np.array(typed, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if numbers.ndim > 1 or not (np.abs(numbers) <= LARGEST).all():
+        raise InputError(f"{field.flag}: give finite numbers no larger than {LARGEST:g}, not {given!r:.60}")
+    values = np.full(len(names), np.nan)
+    # One stock for all products is more likely a slip than a fact, unless it is zero.
+    suits_all = len(numbers) == 1 and (field is not STOCK or numbers[0] == 0)
+    if places is None and len(numbers) != len(names) and not suits_all:
+        raise InputError(
+            f"{field.flag}: give {len(names)} numbers, not {len(numbers)}, for {some(names, 12)}"
+        )
+    values[slice(None) if places is None else places] = numbers
+    return values
+
+
+def check_complete(values: Floats, names: Sequence[str], field: Field, fix: str, warnings: list[str]) -> None:
+    """A table's rows for other products are named too, as one of them may be a misspelling."""
+    fix += "".join(f"\n{warning}" for warning in warnings if _OTHERS in warning)
+    if lacking := [name for name, value in zip(names, values, strict=True) if np.isnan(value)]:
+        raise InputError(f"{field.flag}: there is no value for {some(lacking)}; {fix}")

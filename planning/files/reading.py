@@ -1,0 +1,139 @@
+"""`read_history`: a sales file as demand by period and product, with an account of how it was read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from flexenv.planning.files.options import Options, PathLike
+from flexenv.planning.files.periods import Calendar, to_periods
+from flexenv.planning.files.records import Records, read_records
+from flexenv.planning.files.sheets import find_table, naming
+from flexenv.planning.files.sources import parse_text, read_grid
+from flexenv.planning.files.words import counted, some
+from flexenv.support.compiled import Floats, Ints
+from flexenv.support.errors import InputError
+from flexenv.support.progress import progress
+
+_LAYOUTS = {
+    "wide": "a column for each product",
+    "long": "a row for each date and product",
+    "sales": "each row is one unit sold",
+    "across": "a row for each product, a column for each period",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`demand` is indexed [period, product]. `warnings` tells of everything that was changed or left out."""
+
+    name: str
+    products: tuple[str, ...]
+    demand: Floats
+    warnings: tuple[str, ...]
+    _starts: Ints
+    _calendar: Calendar
+    _account: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def period(self) -> str:
+        """Such as day, week or month; just "period" where the file has no dates."""
+        return self._calendar.name
+
+    @property
+    def dates(self) -> NDArray[np.datetime64] | None:
+        return None if self._calendar.unit == "period" else self._starts.astype("datetime64[D]")
+
+    def __len__(self) -> int:
+        return len(self.demand)
+
+    def __getitem__(self, periods: slice) -> "History":
+        return replace(self, demand=self.demand[periods], _starts=self._starts[periods])
+
+    def __repr__(self) -> str:
+        parts = counted(len(self.products), "product"), span(self), counted(len(self.warnings), "warning")
+        return f"History({self.name!r}, {', '.join(parts)})"
+
+
+def label(history: History, period: int) -> str:
+    return history._calendar.show(history._starts[period])
+
+
+def span(history: History) -> str:
+    dates = f" from {label(history, 0)} to {label(history, -1)}" if len(history) else ""
+    return counted(len(history), history.period) + dates * (history.dates is not None)
+
+
+def account_record(history: History) -> dict[str, Any]:
+    dated = history.dates is not None
+    return {
+        **history._account,
+        "period": history.period,
+        "periods": len(history),
+        "first": label(history, 0) if dated else None,
+        "last": label(history, -1) if dated else None,
+    }
+
+
+def account_lines(history: History) -> list[str]:
+    account = history._account
+    used = [f"{purpose} = {some(names, 12)}" for purpose, names in account["columns"].items() if names]
+    left_out = some((f"{name:.30} ({why})" for name, why in account["left_out"].items()), 40)
+    undated = "; no dates, so taken in order" * (history.dates is None)
+    return [
+        f"File: {account['file']}",
+        f"Layout: {account['layout']} ({_LAYOUTS[account['layout']]})",
+        f"Columns used: {'; '.join(used)}",
+        f"Columns left out: {left_out or 'none'}",
+        f"Periods: {span(history)}{undated}",
+        f"Gaps: {account['gaps']}",
+    ]
+
+
+def _account(records: Records, description: str, gaps: str) -> dict[str, Any]:
+    layout = records.layout
+    spelling = f", dates {records.times.spelling}" * bool(records.times.spelling)
+    return {
+        "file": f"{description}, decimal {records.decimal}{spelling}",
+        "layout": layout.name,
+        "columns": {
+            "date": [records.date_column] if records.date_column else [],
+            "product": [layout.product.name] if layout.product else [],
+            "quantity": [column.name for column in layout.quantities],
+        },
+        "left_out": layout.left_out,
+        "gaps": gaps,
+    }
+
+
+def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
+    """Read a CSV, TSV or xlsx file, or a DataFrame. Where it is ambiguous, raise `InputError`.
+
+    The options are the reading flags of `flexcap fit`, with underscores: see docs/history-files.md.
+    """
+    chosen = Options(**options)
+    if isinstance(source, pd.DataFrame):
+        path = Path("history")
+        has_labels = any(source.index.names) or not pd.api.types.is_integer_dtype(source.index)
+        grid = parse_text(source.to_csv(index=has_labels), ",")._replace(description="a DataFrame")
+        chosen = replace(chosen, header_row=1, decimal=chosen.decimal or "point")
+    elif not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
+        raise InputError(f"history: give a file's path or a DataFrame, not {source!r:.60}")
+    else:
+        with naming(path := Path(source).expanduser()):
+            grid = read_grid(path, chosen)
+    with naming(path), progress("reading", 3, "steps") as bar:
+        sheet = find_table(grid, chosen)
+        bar.update()
+        records = read_records(sheet, chosen)
+        bar.update()
+        demand, starts, calendar, gaps = to_periods(records, chosen, sheet.warnings)
+    if gaps != "none":
+        sheet.warnings.append(f"{gaps}.")
+    demand.setflags(write=False)
+    account = _account(records, grid.description, gaps)
+    return History(path.stem, tuple(records.names), demand, tuple(sheet.warnings), starts, calendar, account)

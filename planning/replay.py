@@ -1,0 +1,59 @@
+"""One pass of a policy through observed demand, by the project's one transition."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexenv.problem.dynamics import advance, period_cost
+from flexenv.problem.model import Model
+from flexenv.scoring.score import Estimate, estimate
+from flexenv.support.compiled import Floats
+
+BATCHES = 10
+
+
+def batch_means(costs: Floats, cycle: int) -> Estimate:
+    """The mean, with an interval from batches of whole cycles, as costs run in streaks."""
+    cycles = len(costs) // cycle
+    if cycles < 2:
+        return Estimate(float(costs.mean()), math.nan)
+    batches = np.array_split(costs[: cycles * cycle].reshape(cycles, cycle), min(BATCHES, cycles))
+    return Estimate(float(costs.mean()), estimate([batch.mean() for batch in batches]).half_width)
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """Arrays are indexed [period, product]. `inventory` is net stock at each period's end."""
+
+    demand: Floats
+    production: Floats
+    inventory: Floats
+    costs: Floats
+
+    @property
+    def cost(self) -> float:
+        """The mean over the periods."""
+        return float(self.costs.sum(axis=1).mean())
+
+    @property
+    def unmet(self) -> Floats:
+        """Demand that was not met from stock at once."""
+        return np.clip(-self.inventory, 0, self.demand)
+
+    @property
+    def fill_rate(self) -> float:
+        return float(1 - self.unmet.sum() / (self.demand.sum() or 1))
+
+
+def replay(decide: Callable[[int, Floats], Floats], model: Model, demand: Floats) -> Replay:
+    """`decide` maps a period and the stock to production. The start is the environment's."""
+    production, inventory = np.empty((2, *demand.shape))
+    stock, levels = model.start[:, None].copy(), np.empty((model.products, 1))
+    for period, sold in enumerate(demand):
+        production[period] = decide(period, stock[:, 0].copy())
+        advance(stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
+        inventory[period] = stock[:, 0]
+    costs = np.vectorize(period_cost, [float])(inventory, model.holding, model.backorder)
+    return Replay(demand, production, inventory, costs)
