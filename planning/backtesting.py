@@ -71,7 +71,7 @@ class Backtest:
 
     def reset_options(self) -> dict[str, Any]:
         """Pass these to the environment's `reset` to replay the same periods."""
-        return {"demand": self.replayed.demand, "demand_states": self.fit._season.states(self.replayed)}
+        return {"demand": self.replayed.demand, "demand_states": self.fit.season.states(self.replayed)}
 
     def _cost(self, run: Replay, less: Replay | None = None) -> Estimate:
         costs = run.costs - less.costs if less else run.costs
@@ -163,7 +163,7 @@ class Backtest:
         notes = [
             *(line for line in account_lines(self.replayed) if line.startswith(("Layout", "Columns"))),
             f"Fitted on: {span(self.fit.history)}; load {instance.load:.1%}",
-            f"Season: {self.fit._season.name or 'none'} ({self.fit._season_reason})",
+            f"Season: {self.fit.season.name or 'none'} ({self.fit.season_reason})",
             f"Replayed: {span(self.replayed)}; load {self.load:.1%}",
             "Intervals are 95%, from batches of the one replay; differences are paired.",
             "'predicted' is the long-run cost if demand had gone on as fitted.",
@@ -191,7 +191,7 @@ def _fitted_periods(history: History, split: float | str | date) -> int:
     elif share is not None and share.is_integer() and share > 1:
         count = int(share)
     elif share is None and history.dates is not None:
-        count = int(np.searchsorted(history._starts, typed_day("split", split)))
+        count = int(np.searchsorted(history.starts, typed_day("split", split)))
     else:
         dates = ", or the first date to replay" * (history.dates is not None)
         raise InputError(f"split: give the share to fit on, such as 0.7, or a number of periods{dates}")
@@ -233,7 +233,7 @@ def replay_rest(
         raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
     if not names and not agents:
         raise InputError("policies: name at least one policy or agent")
-    instance, demand, states = fitted.instance, replayed.demand, fitted._season.states(replayed)
+    instance, demand, states = fitted.instance, replayed.demand, fitted.season.states(replayed)
     model = model_of(instance)
     warm_up_periods(model)
     whole_units = model.whole_units and not (demand % 1).any()  # replayed fractions leave fractional stock

@@ -39,8 +39,8 @@ class Fit:
     history: History
     warnings: tuple[str, ...]
     _distribution: str
-    _season: Season
-    _season_reason: str
+    season: Season
+    season_reason: str
 
     def _products(self) -> list[dict[str, Any]]:
         return [
@@ -63,7 +63,7 @@ class Fit:
             **account_record(self.history),
             "distribution": self._distribution,
             "whole_units": self.instance.whole_units,
-            "season": self._season.name,
+            "season": self.season.name,
             "demand_states": list(self.instance.state_names or ()),
             "capacity": self.instance.capacity,
             "load": self.instance.load,
@@ -86,7 +86,7 @@ class Fit:
         following = f"; the next {period} is {instance.state_names[0]}" if instance.state_names else ""
         notes = [
             *account_lines(self.history),
-            f"Season: {self._season.name or 'none'} ({self._season_reason}){following}",
+            f"Season: {self.season.name or 'none'} ({self.season_reason}){following}",
             f"Demand: {model}, in {'whole' if instance.whole_units else 'fractional'} units",
             f"Capacity: {instance.capacity:,.10g} a {period} for a mean demand of "
             f"{instance.mean_demand.sum():,.6g}, so the load is {instance.load:.1%}",

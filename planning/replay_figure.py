@@ -21,7 +21,7 @@ def draw_replays(
     """The upper panels show the best policy alone, as several would hide each other."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    times = history._starts if history.dates is None else history.dates
+    times = history.starts if history.dates is None else history.dates
     figure = new_figure(2 * COLUMN_WIDTH, 5.6)
     stock, made, cost = figure.subplots(3, 1, sharex=True)
     run, shown = replays[best], for_matplotlib(best)

@@ -20,8 +20,8 @@ _BY_PERIOD = {"day": "weekday", "month": "month", "quarter": "month"}
 
 def _phases(history: History, kind: str | int) -> Ints:
     if isinstance(kind, int):
-        return history._calendar.number(history._starts) % kind
-    return weekdays(history._starts) if kind == "weekday" else months(history._starts) % 12
+        return history.calendar.number(history.starts) % kind
+    return weekdays(history.starts) if kind == "weekday" else months(history.starts) % 12
 
 
 @dataclass(frozen=True)

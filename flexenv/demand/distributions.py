@@ -194,7 +194,7 @@ class Empirical(Distribution):
 
 @lru_cache(maxsize=2048)
 def marginal(distribution: Distribution, whole_units: bool) -> Marginal:
-    return distribution._marginal(whole_units)
+    return distribution._marginal(whole_units)  # noqa: SLF001
 
 
 NAMES = "erlang gamma normal lognormal negative_binomial exponential poisson uniform empirical".split()  # noqa: SIM905

@@ -35,24 +35,24 @@ class History:
     products: tuple[str, ...]
     demand: Floats
     warnings: tuple[str, ...]
-    _starts: Ints
-    _calendar: Calendar
-    _account: Mapping[str, Any] = field(default_factory=dict)
+    starts: Ints
+    calendar: Calendar
+    account: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def period(self) -> str:
         """Such as day, week or month; just "period" where the file has no dates."""
-        return self._calendar.name
+        return self.calendar.name
 
     @property
     def dates(self) -> NDArray[np.datetime64] | None:
-        return None if self._calendar.unit == "period" else self._starts.astype("datetime64[D]")
+        return None if self.calendar.unit == "period" else self.starts.astype("datetime64[D]")
 
     def __len__(self) -> int:
         return len(self.demand)
 
     def __getitem__(self, periods: slice) -> "History":
-        return replace(self, demand=self.demand[periods], _starts=self._starts[periods])
+        return replace(self, demand=self.demand[periods], starts=self.starts[periods])
 
     def __repr__(self) -> str:
         parts = counted(len(self.products), "product"), span(self), counted(len(self.warnings), "warning")
@@ -60,7 +60,7 @@ class History:
 
 
 def label(history: History, period: int) -> str:
-    return history._calendar.show(history._starts[period])
+    return history.calendar.show(history.starts[period])
 
 
 def span(history: History) -> str:
@@ -71,7 +71,7 @@ def span(history: History) -> str:
 def account_record(history: History) -> dict[str, Any]:
     dated = history.dates is not None
     return {
-        **history._account,
+        **history.account,
         "period": history.period,
         "periods": len(history),
         "first": label(history, 0) if dated else None,
@@ -80,7 +80,7 @@ def account_record(history: History) -> dict[str, Any]:
 
 
 def account_lines(history: History) -> list[str]:
-    account = history._account
+    account = history.account
     used = [f"{purpose} = {some(names, 12)}" for purpose, names in account["columns"].items() if names]
     left_out = some((f"{name:.30} ({why})" for name, why in account["left_out"].items()), 40)
     undated = "; no dates, so taken in order" * (history.dates is None)
