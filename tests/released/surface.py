@@ -64,6 +64,8 @@ def _names():
             if inspect.isfunction(thing):
                 found[path] = _arguments(thing)
             elif inspect.isclass(thing):
+                if hasattr(thing, "model_rebuild"):  # until then, pydantic shows no fields
+                    thing.model_rebuild()
                 found[path] = None if issubclass(thing, Exception) else _arguments(thing)
                 found |= {f"{path}.{member}": value for member, value in _members(thing).items()}
                 found |= {f"{path} is a {base.__name__}": None for base in _caught_as(thing)}
