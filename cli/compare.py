@@ -1,5 +1,7 @@
 """`flexcap compare`."""
 
+import typer
+
 from flexenv.cli.options import (
     DEFAULT_INSTANCE,
     FORMATS,
@@ -37,3 +39,5 @@ def compare(
         print_json(result.to_dict())
     else:
         print(result.table().render(format), end="")
+    if any(failure.status == "error" for failure in result.failures.values()):
+        raise typer.Exit(2)

@@ -30,6 +30,9 @@ def leaderboard(
     table: TableName = "summary",
     format: Format = "table",
     overwrite: Replace = False,
+    reuse: Annotated[
+        bool, typer.Option("--reuse", help="Keep the stored scores of your own code, whatever has changed.")
+    ] = False,
 ) -> None:
     """Score many policies on many instances, and write tables and figures. Run it again to resume."""
     check_output(table, format)
@@ -49,5 +52,6 @@ def leaderboard(
         scheduler=scheduler,
         out=out,
         overwrite=overwrite,
+        reuse=reuse,
     )
     show(board, table, format, out)

@@ -1,8 +1,9 @@
 """Policies side by side on one instance, all on the same demand."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import flexenv
 from flexenv import baselines
 from flexenv.baselines import BaseStockPolicy, Bound, Optimum
 from flexenv.demand.streams import check_seed
-from flexenv.experiments.entrants import policy_for
+from flexenv.experiments.entrants import Failure, failure_of, policy_for
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.instance import Instance
@@ -21,10 +22,12 @@ from flexenv.scoring.rollout import warm_up_periods
 from flexenv.scoring.score import Score
 from flexenv.support.errors import InputError, check_choice
 from flexenv.support.progress import progress
+from flexenv.support.text import printable
 
 FORMAT_VERSION = 1
 DEFAULT_POLICIES = tuple(name for name in baselines.NAMES if name != "optimal")
 SHOWN_PRODUCTS = 4
+FAILURES = {"unstable": "unstable", "error": "error", "unavailable": "n/a", "missing": "not run"}
 
 
 def gap(cost: float, reference: float | None) -> float | None:
@@ -47,6 +50,10 @@ def score_record(name: str, score: Score, bound: float, optimum: float | None) -
     }
 
 
+def _reason(name: str, failure: Failure) -> str:
+    return f"{name}: {failure.message.removeprefix(f'{name}: ')}"
+
+
 @dataclass(frozen=True)
 class Comparison:
     instance: Instance
@@ -55,6 +62,7 @@ class Comparison:
     optimum: Optimum | None
     scores: Mapping[str, Score]
     base_stocks: Mapping[str, Any]  # of the policies that have them
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # of those that have no score
 
     @property
     def best(self) -> str:
@@ -77,6 +85,7 @@ class Comparison:
             "optimum": self.optimum.cost if self.optimum else None,
             "optimum_error": self.optimum.error if self.optimum else None,
             "policies": policies,
+            "failures": [{"name": name, **failure._asdict()} for name, failure in self.failures.items()],
         }
 
     def _row(self, name: str, spec: str, reference: float) -> list[Cell]:
@@ -102,12 +111,17 @@ class Comparison:
             else "(in json)",
         ]
 
+    def _reasons(self) -> list[str]:
+        return [_reason(name, failure) for name, failure in self.failures.items()]
+
     def table(self) -> Table:
         reference, spec = (self.optimum or self.bound).cost, cost_spec(self.bound.cost)
         rows = [
             self._row(name, spec, reference)
             for name in sorted(self.scores, key=lambda n: self.scores[n].cost)
         ]
+        for name, failure in self.failures.items():
+            rows.append([name, Figure(FAILURES[failure.status]), *[Figure("")] * 5, ""])
         for label, known in (("(optimum)", self.optimum), ("(lower bound)", self.bound)):
             if known:
                 rows.append([label, with_error(known.cost, known.error, spec), *[Figure("")] * 5, ""])
@@ -128,6 +142,7 @@ class Comparison:
         ]
         if not all(score.stable for score in self.scores.values()):
             notes.append("An unstable policy lets backlog or stock drift away, and has no long-run cost.")
+        notes += self._reasons()
         return Table(
             columns, rows, f"{self.instance.name}: load {self.instance.load:.1%}, seed {self.seed}", notes
         )
@@ -144,7 +159,10 @@ def compare(
     seed: int = 0,
     periods: int | None = None,
 ) -> Comparison:
-    """Fit the named baselines, and score them with `agents`: names mapped to anything `evaluate` takes."""
+    """Fit the named baselines, and score them with `agents`: names mapped to anything `evaluate` takes.
+
+    A policy that fails is listed in `failures`. If all fail, the first one's error is raised.
+    """
     instance, seed = load_instance(instance), check_seed(seed)
     names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
@@ -154,19 +172,25 @@ def compare(
     if not names and not agents:
         raise InputError("policies: name at least one policy or agent")
     warm_up_periods(model_of(instance))
-    scores, base_stocks = {}, {}
+    scores, base_stocks, errors = {}, {}, {}
     with progress("comparing", len(names) + len(agents or {}), "policies") as bar:
-        # What may be refused goes first, so that no one waits for the refusal.
-        for name in [*(agents or {}), *sorted(names, key=lambda name: name != "optimal")]:
-            if agents and name in agents:
-                policy = policy_for(agents[name], instance)
-            else:
-                policy = baselines.fit_policy(name, instance, seed=seed)
-            scores[name] = evaluate(policy, instance, seed=seed, periods=periods)
-            if isinstance(policy, BaseStockPolicy):
-                base_stocks[name] = policy.base_stocks.tolist()
+        for name in [*names, *(agents or {})]:
+            try:
+                if agents and name in agents:
+                    policy = policy_for(agents[name], instance)
+                else:
+                    policy = baselines.fit_policy(name, instance, seed=seed)
+                scores[name] = evaluate(policy, instance, seed=seed, periods=periods)
+                if isinstance(policy, BaseStockPolicy):
+                    base_stocks[name] = policy.base_stocks.tolist()
+            except (Exception, SystemExit) as error:
+                errors[name] = error
             bar.update()
-    scores = {name: scores[name] for name in [*names, *(agents or {})]}
+    if not scores:
+        raise next(iter(errors.values()))
+    failures = {name: failure_of(error, is_baseline=name in names) for name, error in errors.items()}
+    for name, failure in failures.items():
+        print(printable(f"warning: {_reason(name, failure)}"), file=sys.stderr)
     return Comparison(
         instance,
         seed,
@@ -174,4 +198,5 @@ def compare(
         baselines.known_optimum(instance),
         scores,
         base_stocks,
+        failures,
     )

@@ -13,11 +13,28 @@ from importlib.util import module_from_spec, spec_from_loader
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
-from typing import Any, cast
+from typing import Any, Literal, NamedTuple, cast
 
 from flexenv.problem.instance import Instance
 from flexenv.scoring.policy import Policy, as_policy
-from flexenv.support.errors import InputError
+from flexenv.scoring.user_code import describe_error
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+
+
+class Failure(NamedTuple):
+    """Why an entrant has no score."""
+
+    status: Literal["unavailable", "unstable", "error"]
+    message: str
+
+
+def failure_of(error: BaseException, *, is_baseline: bool) -> Failure:
+    declined = isinstance(error, TooLargeError | NotImplementedError)
+    if declined or (is_baseline and isinstance(error, InputError | ConvergenceError)):
+        return Failure("unavailable", str(error))
+    if isinstance(error, ConvergenceError):
+        return Failure("unstable", str(error))
+    return Failure("error", describe_error(error))
 
 
 def is_import(spec: str) -> bool:
@@ -53,7 +70,7 @@ def import_object(spec: str) -> Any:
     try:
         return attrgetter(name)(_import_file(path) if path.is_file() else import_module(path.stem))
     except Exception as error:  # the user's module may raise anything
-        raise InputError(f"agent: cannot load {spec}: {type(error).__name__}: {error}") from error
+        raise InputError(f"agent: cannot load {spec}: {describe_error(error)}") from error
 
 
 def _is_factory(candidate: Any) -> bool:
@@ -82,9 +99,7 @@ def resolve_agent(spec: str, instance: Instance) -> tuple[str, Policy]:
         except InputError:
             raise
         except Exception as error:
-            place = inspect.trace()[-1]
-            where = f"{os.path.basename(place.filename)}, line {place.lineno}"
-            raise InputError(f"agent: {spec} raised {type(error).__name__}: {error} ({where})") from error
+            raise InputError(f"agent: {spec} raised {describe_error(error)}") from error
 
     policy = guarded(policy_for, import_object(spec), instance)
     return spec, lambda inventory, demand_state: guarded(policy, inventory, demand_state)

@@ -2,44 +2,32 @@
 
 import pickle
 import time
-import traceback
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
-from pathlib import Path
+from importlib import import_module
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from flexenv import baselines
 from flexenv.baselines.exact.table_policy import TablePolicy
-from flexenv.experiments.entrants import policy_for
-from flexenv.experiments.leaderboard.digests import (
-    digest,
-    file_digest,
-    is_users_file,
-    source_digest,
-    versions,
-)
+from flexenv.experiments.entrants import failure_of, policy_for
+from flexenv.experiments.leaderboard.digests import digest, source_digest, versions
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
-from flexenv.experiments.leaderboard.user_code import seed_globals
-from flexenv.experiments.leaderboard.watching import Files, files_read
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.evaluation import evaluate
 from flexenv.scoring.policy import PolicyLike
-from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
-from flexenv.support.files import read_mapping, write_atomic
-
-MAX_MESSAGE = 400
+from flexenv.scoring.user_code import MAX_MESSAGE, seeded
 
 
 class Outcome(Stored):
     format_version: Literal[1] = 1
     run: Run
     references: dict[str, float] = Field(default_factory=dict)  # the bound or the optimum, with its error
-    files: Files = Field(default_factory=dict)
+    stamp: str = ""  # of the run that scored a user's code
 
 
 @dataclass(frozen=True)
@@ -47,6 +35,7 @@ class Cell:
     instance: Instance
     kind: Kind | Literal["bound"]
     source: str
+    name: str = ""  # of the entrant, where it is a user's code
     digest: str = ""
     seed: int = 0  # of fitting or training
     scoring_seed: int = 0
@@ -70,8 +59,9 @@ class Cell:
             self.refusal,
             self.trained_seconds,
         )
+        entrant = self.name if self.kind == "code" else self.digest
         return digest(
-            FORMAT_VERSION, problem, self.kind, self.source, self.digest, settings, self.code, versions()
+            FORMAT_VERSION, problem, self.kind, self.source, entrant, settings, self.code, versions()
         )
 
     @property
@@ -96,7 +86,6 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     if cell.kind == "saved":
         return policy_for(candidate, cell.instance), cell.trained_seconds
     if cell.kind == "code":
-        seed_globals(cell.seed, cell.payload)
         make = partial(policy_for, partial(candidate, seed=cell.seed) if cell.takes_seed else candidate)
     elif cell.kind == "trained":
         from flexenv.agents import train
@@ -132,37 +121,13 @@ def _measure(cell: Cell) -> Outcome:
     return outcome
 
 
-def _describe(error: BaseException) -> str:
-    # Code that was sent by value has lost its file's name, but not its lines.
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
-    place = f" (in {frames[-1].name[:60]}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}"[: MAX_MESSAGE - len(place)] + place
-
-
 def run_cell(cell: Cell) -> Outcome:
     """Whatever the entrant does wrong becomes the cell's status."""
-    watch = files_read(cell.digest) if cell.kind == "code" else nullcontext(Files())
-    with watch as files:
-        try:
-            outcome = _measure(cell)
-        except ConvergenceError as error:
-            outcome = cell.outcome("unavailable" if cell.kind == "baseline" else "unstable", str(error))
-        except (TooLargeError, NotImplementedError) as error:
-            outcome = cell.outcome("unavailable", str(error))
-        except (Exception, SystemExit) as error:
-            outcome = cell.outcome("error", _describe(error))
-    return outcome.model_copy(update={"files": dict(files)})
-
-
-def read_outcome(folder: Path, cell: Cell) -> Outcome | None:
-    """The stored outcome, unless it is damaged, was an error, or rests on a file that has changed."""
+    if cell.kind == "code" and b"torch" in cell.payload:  # it may be imported too late to be seeded
+        with suppress(ImportError):
+            import_module("torch")
     try:
-        outcome = Outcome.model_validate(read_mapping(folder / f"{cell.key}.json"))
-    except (InputError, ValidationError):
-        return None
-    unchanged = all(file_digest(path) == known for path, known in outcome.files.items())
-    return outcome if unchanged and outcome.run.status != "error" else None
-
-
-def write_outcome(folder: Path, cell: Cell, outcome: Outcome) -> None:
-    write_atomic(folder / f"{cell.key}.json", outcome.model_dump_json(), overwrite=True)
+        with seeded(cell.seed):
+            return _measure(cell)
+    except (Exception, SystemExit) as error:
+        return cell.outcome(*failure_of(error, is_baseline=cell.kind in ("baseline", "bound")))

@@ -12,9 +12,9 @@ from typing import Any
 from flexenv import baselines
 from flexenv.experiments.entrants import import_object, is_import
 from flexenv.experiments.leaderboard.cells import Cell
-from flexenv.experiments.leaderboard.digests import acting_part, digest, object_digest
+from flexenv.experiments.leaderboard.digests import digest
+from flexenv.experiments.leaderboard.packing import TEXT_MARK, acting_part, pack, text_digest
 from flexenv.experiments.leaderboard.records import Entrant, Kind
-from flexenv.experiments.leaderboard.user_code import pack
 from flexenv.problem.catalogue import InstanceLike, instance_names, load_instance, suites
 from flexenv.problem.instance import Instance
 from flexenv.support.errors import InputError, check_choice
@@ -164,8 +164,12 @@ class Lineup:
         candidate = acting_part(import_object(spec) if spec else candidate)
         if not callable(candidate) and not hasattr(candidate, "predict"):
             raise InputError(f"agent: {name} must be a function or have predict(), not {candidate!r:.60}")
-        fields = {"digest": object_digest(candidate), "payload": pack(name, candidate, spec)}
         source, seeded = spec or f"<object {position}>", _takes_seed(candidate)
+        fields = {
+            "name": name,
+            "digest": text_digest(candidate, source),
+            "payload": pack(name, candidate, spec),
+        }
         cells = [self._cell(each, "code", source, takes_seed=seeded, **fields) for each in self.instances]
         return [self._repeated(cell) if seeded else [cell] for cell in cells]
 
@@ -174,7 +178,7 @@ class Lineup:
             self._saved(source)
             if isinstance(source, str) and not is_import(source)
             else self._code(name, n, source)
-            for n, source in enumerate(sources, 1)
+            for n, source in enumerate({id(source): source for source in sources}.values(), 1)
         ]
         cells = []
         for runs in zip(*parts, strict=True):
@@ -183,4 +187,7 @@ class Lineup:
             able = [cell for cell in offered if not cell.refusal]
             cells.append([cell for cell in able if not cell.borrowed] or able or offered[:1])
         code = sorted({cell.digest for cell in cells[0] if cell.kind == "code"})
-        return Contender(Entrant(name=name, kind="code" if code else "saved", digest=digest(code)), cells)
+        mark = TEXT_MARK if code else ""
+        return Contender(
+            Entrant(name=name, kind="code" if code else "saved", digest=mark + digest(code)), cells
+        )

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from flexenv.experiments.leaderboard.board import Leaderboard
 from flexenv.experiments.leaderboard.digests import versions
 from flexenv.experiments.leaderboard.folder import RESULTS
+from flexenv.experiments.leaderboard.packing import TEXT_MARK
 from flexenv.experiments.leaderboard.records import (
     FORMAT_VERSION,
     MAX_CELLS,
@@ -69,6 +70,11 @@ def _clash(name: str) -> InputError:
     )
 
 
+def _differ(first: str, second: str) -> bool:
+    """Hashes of different kinds say nothing of each other; the costs are still compared."""
+    return first != second and first.startswith(TEXT_MARK) == second.startswith(TEXT_MARK)
+
+
 def _merge_entry(entrant: Entrant, parts: Sequence[InstanceResult]) -> Entry:
     offered = [run for part in parts for run in part.entry(entrant.name).runs]
     if entrant.kind == "saved":  # chosen as in one run of the command
@@ -77,11 +83,11 @@ def _merge_entry(entrant: Entrant, parts: Sequence[InstanceResult]) -> Entry:
     runs: dict[tuple[str, int], Run] = {}
     digests: dict[str, str] = {}
     for run in offered:
-        if digests.setdefault(run.source, run.digest) != run.digest:
+        if _differ(first := digests.setdefault(run.source, run.digest), run.digest):
             raise _clash(entrant.name)
-        known = runs.setdefault((run.digest, run.seed), run)
+        known = runs.setdefault((first, run.seed), run)
         if known.status == "error":  # as on resuming, an error gives way to a later result
-            runs[run.digest, run.seed] = run
+            runs[first, run.seed] = run
         elif run.status != "error" and not math.isclose(known.cost or 0, run.cost or 0, rel_tol=1e-6):
             raise InputError(
                 f"entrant: {entrant.name!r} has two costs on {parts[0].instance}, so it or flexcap changed "
@@ -97,7 +103,8 @@ def _merge(boards: Sequence[Results], command: str) -> Results:
         for earlier in boards[:position]:
             _check_compatible(earlier, board)
         for entrant in board.entrants:
-            if entrants.setdefault(entrant.name, entrant) != entrant:
+            known = entrants.setdefault(entrant.name, entrant)
+            if known.kind != entrant.kind or _differ(known.digest, entrant.digest):
                 raise _clash(entrant.name)
         for result in board.results:
             instances.setdefault(result.instance, []).append(result)

@@ -13,11 +13,12 @@ from flexenv.demand.streams import check_seed
 from flexenv.experiments.comparison import DEFAULT_POLICIES
 from flexenv.experiments.leaderboard.backends import run_locally, run_on_cluster
 from flexenv.experiments.leaderboard.board import Leaderboard
-from flexenv.experiments.leaderboard.cells import Cell, Outcome, read_outcome, write_outcome
+from flexenv.experiments.leaderboard.cells import Cell, Outcome
 from flexenv.experiments.leaderboard.digests import versions
 from flexenv.experiments.leaderboard.folder import CELLS, check_folder
 from flexenv.experiments.leaderboard.lineup import Agents, Contender, Lineup, Suite, group_agents, load_suite
 from flexenv.experiments.leaderboard.records import MAX_CELLS, MAX_ENTRANTS, Entry, InstanceResult, Results
+from flexenv.experiments.leaderboard.store import Store
 from flexenv.scoring.evaluation import MAX_PERIODS
 from flexenv.support.errors import InputError, TooLargeError, check_count
 from flexenv.support.progress import progress
@@ -25,6 +26,7 @@ from flexenv.support.text import printable
 
 MAX_WORKERS = 256
 MAX_SEEDS = 100
+NAMED_INSTANCES = 4
 
 
 def _effort(cell: Cell) -> tuple[int, int]:
@@ -33,13 +35,25 @@ def _effort(cell: Cell) -> tuple[int, int]:
     return 2 * slow + (cell.source == "tuned"), cell.instance.num_products * cell.instance.num_states
 
 
+def _name_reused(cells: Iterable[Cell]) -> None:
+    reused: dict[str, dict[str, None]] = {}
+    for cell in cells:
+        if cell.kind != "bound":
+            reused.setdefault(cell.name or cell.source, {})[cell.instance.name] = None
+    for name, instances in reused.items():
+        shown = ", ".join(list(instances)[:NAMED_INSTANCES])
+        more = f" and {extra} more" if (extra := len(instances) - NAMED_INSTANCES) > 0 else ""
+        print(printable(f"reused: {name} on {shown}{more}"), file=sys.stderr)
+
+
 def _finish(
-    cells: Sequence[Cell], store: Path | None, workers: int | None, scheduler: str | None
+    cells: Sequence[Cell], store: Store | None, workers: int | None, scheduler: str | None
 ) -> dict[str, Outcome]:
     by_key = {cell.key: cell for cell in cells}
-    outcomes = {key: found for key, cell in by_key.items() if store and (found := read_outcome(store, cell))}
+    outcomes = {key: found for key, cell in by_key.items() if store and (found := store.read(cell))}
     missing = sorted((cell for key, cell in by_key.items() if key not in outcomes), key=_effort, reverse=True)
     print(f"{len(by_key)} cells: {len(outcomes)} stored, {len(missing)} to run", file=sys.stderr)
+    _name_reused(by_key[key] for key in outcomes)
     if not missing:
         return outcomes
     finished = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
@@ -48,7 +62,7 @@ def _finish(
             cell = missing[position]
             outcomes[cell.key] = outcome
             if store:
-                write_outcome(store, cell, outcome)
+                store.write(cell, outcome)
             if outcome.run.status == "error":
                 warning = f"warning: {cell.source} on {cell.instance.name}: {outcome.run.message}"
                 bar.write(printable(warning), file=sys.stderr)
@@ -112,11 +126,13 @@ def run_leaderboard(
     scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    reuse: bool = False,
 ) -> Leaderboard:
     """Score every entrant on every instance of `suite`, as `flexcap leaderboard` does.
 
     `agents` maps names to what `compare` takes, to texts that `--agent` takes, or to lists of such runs.
-    With `out`, each cell is stored there as it ends, and the same call resumes.
+    With `out`, each cell is stored there as it ends, and the same call resumes. Your own code runs afresh
+    once a run has finished, unless `reuse` asks for its stored scores.
     """
     seed, seeds = check_seed(seed), check_count("seeds", seeds, 1, MAX_SEEDS)
     check_seed(seed + seeds - 1)
@@ -150,7 +166,10 @@ def run_leaderboard(
         )
 
     bounds = [Cell(instance, "bound", "the lower bound") for instance in lineup.instances]
-    outcomes = _finish([*bounds, *cells], folder / CELLS if folder else None, workers, scheduler)
+    store = Store(folder / CELLS, reuse=reuse) if folder else None
+    outcomes = _finish([*bounds, *cells], store, workers, scheduler)
+    if store:
+        store.finish()
     command = _command(
         os.fspath(suite)
         if isinstance(suite, str | os.PathLike)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from flexenv.experiments.comparison import FAILURES
 from flexenv.experiments.leaderboard.records import LEAST_REFERENCE
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 
 Fields = dict[str, Any]
-FAILURES = {"unstable": "unstable", "error": "error", "unavailable": "n/a", "missing": "not run"}
 PERCENT = "z,.2%"
 
 

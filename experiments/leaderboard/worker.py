@@ -12,7 +12,6 @@ import threading
 from contextlib import suppress
 
 from flexenv.experiments.leaderboard.cells import Cell, Outcome, run_cell
-from flexenv.experiments.leaderboard.watching import listen
 
 ATTEMPTS = 2
 _SERVE = f"from {__name__} import serve; serve()"
@@ -86,7 +85,6 @@ def serve() -> None:
             os._exit(1)
 
     threading.Thread(target=receive, daemon=True).start()
-    listen()
     while True:
         pickle.dump(run_cell(cells.get()), replies)
         replies.flush()

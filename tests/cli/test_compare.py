@@ -56,9 +56,27 @@ def test_users_policies_are_scored_and_an_unstable_one_is_shown_so(flexcap, mine
     [("greedy", "infeasible plan"), ("broken", "ZeroDivisionError"), ("absent", "cannot load")],
 )
 def test_a_faulty_policy_is_explained(flexcap, mine, name, message):
-    code, out, error = flexcap("compare", *QUICK, "--agent", f"{mine}:{name}")
+    code, out, error = flexcap("compare", "--policies", "", "--agent", f"{mine}:{name}")
     assert (code, out) == (2, "")
     assert message in error
+
+
+def test_a_faulty_policy_costs_one_row_and_its_line_is_named(flexcap, mine):
+    code, out, error = flexcap("compare", *QUICK, "--agent", f"{mine}:broken", "--format", "json")
+    result = json.loads(out)
+    assert (code, [policy["name"] for policy in result["policies"]]) == (2, ["af"])
+    [failure] = result["failures"]
+    assert failure["status"] == "error"
+    assert "division by zero (in broken, line 11 of my_policies.py)" in failure["message"]
+    assert failure["message"] in error
+
+
+def test_an_optimum_out_of_reach_costs_one_row(flexcap):
+    code, out, _ = flexcap("compare", "core/n10-v1", "--policies", "optimal,af", "--periods", 1)
+    rows = {line.split()[0]: line for line in out.splitlines() if line}
+    assert (code, rows["optimal"].split()) == (0, ["optimal", "n/a"])
+    assert "±" in rows["af"]
+    assert "GB" in rows["optimal:"]
 
 
 @pytest.mark.parametrize(

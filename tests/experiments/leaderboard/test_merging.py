@@ -91,6 +91,17 @@ def test_two_entrants_of_one_name_do_not_merge(change, message):
         load_leaderboard(STORED, edited("other.json", change))
 
 
+def test_the_same_code_scored_by_the_first_release_and_by_this_one_is_one_entrant():
+    def rehash(document):
+        document["entrants"][-1]["digest"] = "text-1"
+        for result in document["results"]:
+            for position, run in enumerate(result["policies"][-1]["runs"]):
+                run["digest"] = f"text-{position}" if run["source"].startswith("<") else "text-0"
+
+    merged = load_leaderboard(STORED, edited("later.json", rehash))
+    assert merged.table("details") == load_leaderboard(STORED).table("details")
+
+
 def test_an_error_gives_way_to_a_result():
     failed = edited("failed.json", lambda document: first_run(document).update(status="error"))
     for sources in ((failed, STORED), (STORED, failed)):

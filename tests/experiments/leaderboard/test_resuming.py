@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,10 @@ import pytest
 from safetensors.numpy import save_file
 
 from flexenv import InputError
+from flexenv.experiments.entrants import import_object
 from flexenv.experiments.leaderboard import run_leaderboard
+from flexenv.experiments.leaderboard.cells import Cell
+from flexenv.experiments.leaderboard.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_figures", "workplace")
 
@@ -27,7 +31,7 @@ def policy(instance):
 """
 
 CHANGING = """
-import importlib, os
+import glob, importlib, os
 import numpy as np
 from safetensors.numpy import load_file
 import helper
@@ -46,6 +50,8 @@ def imported_late(instance): return up_to(importlib.import_module("late").LEVEL)
 def read_early(instance): return up_to(LOADED)
 def read_late(instance): return up_to(np.loadtxt("level.txt"))
 def weights(instance): return up_to(load_file(instance.name + ".safetensors")["level"])
+def newest_checkpoint(instance): return up_to(np.load(sorted(glob.glob("checkpoint-*.npy"))[-1]))
+def if_it_exists(instance): return up_to(15 if os.path.exists("checkpoint-15.npy") else 5)
 def environment(instance): return up_to(int(os.environ["LEVEL"]))
 """
 
@@ -87,25 +93,50 @@ def test_no_kind_of_change_to_an_entrant_is_served_from_an_old_cell(monkeypatch,
             Path(f"{module}.py").write_text(f"LEVEL = {level}")
         Path("level.txt").write_text(str(level))
         save_file({"level": np.array([level])}, "loose.safetensors")
+        np.save(f"checkpoint-{level:02}.npy", level)
         monkeypatch.setenv("LEVEL", str(level))
 
-    def costs():
+    def costs(**options):
         for module in ("changing", "helper"):
             sys.modules.pop(module, None)
         agents = [f"{name}=changing:{name}" for name in names]
-        board = run_leaderboard("suite/loose.json", [], agents, periods=1000, out="out")
+        board = run_leaderboard("suite/loose.json", [], agents, periods=1000, out="out", **options)
         return {policy["name"]: policy["cost"] for policy in board.to_dict()["results"][0]["policies"]}
 
     write(5)
     [before] = set(costs().values())
-    assert counts(capfd) == (0, 10)
-    assert set(costs().values()) == {before}
-    assert counts(capfd) == (10, 0)
+    assert counts(capfd) == (0, 12)
     write(15)
+    assert set(costs(reuse=True).values()) == {before}
+    assert re.findall(r"reused: (\w+) on loose", capfd.readouterr().err) == names
     after = costs()
-    assert counts(capfd) == (2, 8)
+    assert counts(capfd) == (1, 11)
     assert after.pop("unchanged") == before
     assert after == pytest.approx(dict.fromkeys(after, 1.5 * 12), rel=1e-4)
+
+
+def test_an_unfinished_run_resumes_only_its_own_cells_and_only_while_nothing_changed(suite):
+    Path("mine.py").write_text("policy = abs")
+    import_object("mine:policy")
+    imported = Cell(suite[0], "code", "mine:policy", payload=b"1")
+    given = replace(imported, source="<object 1>")
+
+    def stored(*cells):
+        store = Store(Path("cells"), reuse=False)
+        return [store.read(cell) is not None for cell in cells]
+
+    def run():
+        store = Store(Path("cells"), reuse=False)
+        for cell in (imported, given):
+            store.write(cell, cell.outcome("unstable"))
+        return store
+
+    run()
+    assert stored(imported, given, replace(given, payload=b"other weights")) == [True, True, False]
+    Path("imported_later.py").touch()
+    assert stored(imported, given) == [False, False]
+    run().finish()
+    assert stored(imported) == stored(imported) == [False]  # the second resumes a run that scored nothing
 
 
 def test_a_changed_setting_instance_or_library_runs_again(suite, capfd, monkeypatch):
