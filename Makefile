@@ -1,11 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-LINKS := .mypy_links/flexenv
+LINKS := .links
 
-.PHONY: setup run test lint bench
+.PHONY: setup links run test lint editors bench
 
-setup: $(READY)
+setup: $(READY) links
+
+# mypy, pyright and import-linter know nothing of package-dir: they read links laid out as installed.
+links:
+	rm -rf $(LINKS)/flexenv && mkdir -p $(LINKS)/flexenv
+	cd $(LINKS)/flexenv && ln -s ../../flexenv/* $(addprefix ../../,baselines agents experiments planning cli) .
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -19,14 +24,15 @@ run: $(READY)
 test: $(READY)
 	FLEXCAP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
-# mypy knows nothing of package-dir, so it reads the package through links laid out as installed.
-# It starts outside the root, where it would find flexenv/ without the other four folders.
-lint: $(READY)
+# In the root, import-linter and mypy would find flexenv/ without the other five folders.
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf $(LINKS) && mkdir -p $(LINKS)
-	ln -s $(CURDIR)/flexenv/* $(addprefix $(CURDIR)/,baselines agents experiments planning cli) $(LINKS)
-	cd .mypy_links && ../$(BIN)/mypy --config-file ../pyproject.toml flexenv ../train.py
+	cd $(LINKS) && ../$(BIN)/lint-imports ../pyproject.toml --no-cache --no-logo
+	cd $(LINKS) && ../$(BIN)/mypy --config-file ../pyproject.toml flexenv ../train.py
+
+editors: setup
+	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py

@@ -5,7 +5,7 @@ python examples/minari_dataset.py
 """
 
 import gymnasium as gym
-import minari
+import minari  # pyright: ignore[reportMissingImports]
 import numpy as np
 
 import flexenv

@@ -1,6 +1,6 @@
 """The last model that rl-zoo3 trained with rl_zoo3.yml, as an entrant for `--agent`."""
 
-from rl_zoo3.utils import get_model_path
+from rl_zoo3.utils import get_model_path  # pyright: ignore[reportMissingImports]
 from stable_baselines3 import PPO
 
 from flexenv import Instance
