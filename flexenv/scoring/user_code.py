@@ -1,6 +1,7 @@
 """Running a user's code: telling it from ours, saying where it failed, and making it repeatable."""
 
 import os
+import pickle
 import random
 import sys
 import sysconfig
@@ -69,3 +70,9 @@ def seeded(seed: int) -> Iterator[None]:
         np.random.set_state(numpy_state)
         if torch:
             torch.set_rng_state(torch_state)
+
+
+def generator_states() -> object:
+    """Differs from an earlier value if anything has drawn from the global generators since."""
+    torch, numpy_state = sys.modules.get("torch"), np.random.get_state()
+    return random.getstate(), pickle.dumps(numpy_state), torch and torch.get_rng_state().numpy().tobytes()
