@@ -85,7 +85,8 @@ def _aggregate(name: str, results: list[InstanceResult], seed: int) -> Aggregate
     for result, entry in zip(results, entries, strict=True):
         runs = [run.samples if run.status == "ok" else () for run in entry.runs] or [()]
         for samples in runs:
-            by_chain = np.array(samples) / (result.reference or math.nan) - 1
+            reference = result.reference or math.nan
+            by_chain = np.subtract(samples, (samples and result.optimal_samples) or reference) / reference
             gaps.append(by_chain.mean() if samples else math.inf)
             drawn_gaps.append(
                 _chain_weights(len(samples), seed) @ by_chain if samples else np.full(DRAWS, math.inf)

@@ -27,6 +27,7 @@ class Outcome(Stored):
     format_version: Literal[1] = 1
     run: Run
     references: dict[str, float] = Field(default_factory=dict)  # the bound or the optimum, with its error
+    demand_id: str = ""
     stamp: str = ""  # of the run that scored a user's code
 
 
@@ -114,11 +115,11 @@ def _measure(cell: Cell) -> Outcome:
         return cell.outcome(
             "unstable", message, seconds=seconds, periods=score.periods, warm_up=score.warm_up
         )
-    outcome = cell.outcome("ok", seconds=seconds, **asdict(score))
+    references = {}
     if cell.kind == "baseline" and isinstance(policy, TablePolicy):
         references = {"optimum": policy.optimum.cost, "optimum_error": policy.optimum.error}
-        return Outcome(run=outcome.run, references=references)
-    return outcome
+    run = cell.outcome("ok", seconds=seconds, **asdict(score)).run
+    return Outcome(run=run, references=references, demand_id=score.demand_id)
 
 
 def run_cell(cell: Cell) -> Outcome:

@@ -38,7 +38,9 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
         rivals = {other: theirs for other, theirs in ranking.costs.items() if other != name}
         policies.append(
             {
-                **score_record(name, _pooled(entry), result.lower_bound or 0.0, result.optimum),
+                **score_record(
+                    name, _pooled(entry), result.lower_bound or 0.0, result.optimum, result.optimal_samples
+                ),
                 "status": entry.status,
                 "message": next((run.message for run in entry.failures), ""),
                 "seed_std": None if by_seed is None else float(by_seed.std(ddof=1)),
@@ -52,7 +54,7 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
                 "runs": [run.model_dump(mode="json") for run in entry.runs],
             }
         )
-    references = result.model_dump(exclude={"policies"})
+    references = result.model_dump(mode="json", exclude={"policies"})
     return {**references, "seed": results.seed, "best": ranking.best, "policies": policies}
 
 

@@ -4,12 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from flexenv.experiments.pairing import LEAST_REFERENCE
 from flexenv.support.schema import Number
 
 FORMAT_VERSION = 1
 MAX_ENTRANTS = 64
 MAX_CELLS = 8000  # each keeps about 5 kB of samples, and a file may have 64 MB
-LEAST_REFERENCE = 1e-9
 
 Kind = Literal["baseline", "saved", "trained", "code"]
 Status = Literal["ok", "unstable", "error", "unavailable", "missing"]
@@ -73,6 +73,7 @@ class InstanceResult(Stored):
     lower_bound_error: Cost | None = None
     optimum: Cost | None = None
     optimum_error: Cost | None = None
+    optimal_samples: tuple[Cost, ...] | None = None  # on the same demand, for pairing
     policies: tuple[Entry, ...]
 
     @property
@@ -87,7 +88,11 @@ class InstanceResult(Stored):
     @model_validator(mode="after")
     def _check_pairing(self) -> Self:
         runs = [run for entry in self.policies for run in entry.runs if run.status == "ok"]
-        if len({(run.periods, len(run.samples), len(run.fill_rates)) for run in runs}) > 1:
+        shapes = {(run.periods, len(run.samples), len(run.fill_rates)) for run in runs}
+        chains = {
+            len(samples) for samples in (self.optimal_samples, *(run.samples for run in runs)) if samples
+        }
+        if len(shapes) > 1 or len(chains) > 1:
             raise ValueError(f"the runs on {self.instance} did not meet the same demand; score them again")
         return self
 

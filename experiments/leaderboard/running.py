@@ -19,6 +19,7 @@ from flexenv.experiments.leaderboard.folder import CELLS, check_folder
 from flexenv.experiments.leaderboard.lineup import Agents, Contender, Lineup, Suite, group_agents, load_suite
 from flexenv.experiments.leaderboard.records import MAX_CELLS, MAX_ENTRANTS, Entry, InstanceResult, Results
 from flexenv.experiments.leaderboard.store import Store
+from flexenv.experiments.pairing import optimal_samples
 from flexenv.scoring.evaluation import MAX_PERIODS
 from flexenv.support.errors import InputError, TooLargeError, check_count
 from flexenv.support.progress import progress
@@ -74,11 +75,22 @@ def _gather(
     bounds: Sequence[Cell], contenders: Sequence[Contender], outcomes: Mapping[str, Outcome]
 ) -> Iterable[InstanceResult]:
     for position, bound in enumerate(bounds):
-        references, entries = dict(outcomes[bound.key].references), []
+        references: dict[str, Any] = dict(outcomes[bound.key].references)
+        entries, scored = [], []
         for contender in contenders:
-            runs = [outcomes[cell.key] for cell in contender.cells[position]]
-            references |= runs[0].references
+            cells = contender.cells[position]
+            runs = [outcomes[cell.key] for cell in cells]
             entries.append(Entry(name=contender.entrant.name, runs=tuple(each.run for each in runs)))
+            scored += [
+                (cell, each.demand_id) for cell, each in zip(cells, runs, strict=True) if each.demand_id
+            ]
+            if "optimum" in runs[0].references:
+                references |= {**runs[0].references, "optimal_samples": runs[0].run.samples}
+        if scored and "optimum" in references and "optimal_samples" not in references:
+            cell, demand_id = scored[0]
+            references["optimal_samples"] = optimal_samples(
+                cell.instance, demand_id, cell.scoring_seed, cell.periods
+            )
         name, fingerprint = bound.instance.name, bound.instance.fingerprint
         yield InstanceResult(instance=name, fingerprint=fingerprint, policies=tuple(entries), **references)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from flexenv.experiments.comparison import FAILURES
-from flexenv.experiments.leaderboard.records import LEAST_REFERENCE
+from flexenv.experiments.pairing import LEAST_REFERENCE
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 
 Fields = dict[str, Any]
@@ -33,6 +33,8 @@ def _failure(policy: Fields) -> Figure:
 
 
 def _gap(result: Fields, policy: Fields) -> Figure:
+    if policy["paired_gap"]:
+        return number(policy["paired_gap"]["mean"], PERCENT)
     return number(policy["gap" if result["optimum"] is None else "gap_to_optimum"], PERCENT)
 
 
@@ -59,6 +61,12 @@ def _interval(interval: Fields, format: str, tied: bool = False) -> list[Cell]:
     return [_marked(value, tied, format), Figure(f"[{bounds}]")]
 
 
+def _pairing_note(results: list[Fields]) -> list[str]:
+    paired = [bool(each["optimal_samples"]) for each in results if each["optimum"] is not None]
+    where = "" if all(paired) else f" on {sum(paired)} of {len(paired)} instances"
+    return [f"Gaps to the optimum are paired with the optimal policy{where}."] if any(paired) else []
+
+
 def _summary_notes(document: Fields, counted: list[Fields]) -> list[str]:
     solved, left_out = (
         sum(each["optimum"] is not None for each in counted),
@@ -69,6 +77,7 @@ def _summary_notes(document: Fields, counted: list[Fields]) -> list[str]:
     )
     notes = [
         f"Gaps are to {references}.",
+        *_pairing_note(counted),
         "IQM is the interquartile mean; intervals are from a stratified bootstrap; fit is the median time.",
     ]
     if any(each["instances_scored"] < len(counted) for each in document["summary"]):
@@ -125,7 +134,7 @@ def _matrix(
 
 
 def gaps(document: Fields, format: str) -> Table:
-    note = "Cost above the optimum or the lower bound."
+    note = " ".join(["Cost above the optimum or the lower bound.", *_pairing_note(document["results"])])
     return _matrix(document, format, _gap, "gap to", lambda kind, _: kind, note)
 
 
@@ -160,7 +169,9 @@ def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
         "runs": number(len(policy["runs"]), "d"),
         "cost": _cost(result, policy) if scored else empty,
         "seed std": number(policy["seed_std"], spec),
-        "gap": _gap(result, policy),
+        "gap": with_error(paired["mean"], paired["half_width"], PERCENT)
+        if (paired := policy["paired_gap"])
+        else _gap(result, policy),
         "gap to": _reference(result)[0],
         "above best": with_error(excess["mean"], excess["half_width"], spec) if scored else empty,
         "p": _p_value(excess["p_value"]) if scored else empty,
