@@ -33,10 +33,12 @@ _ASSUMPTIONS: dict[str, tuple[type, str]] = {
 _READING: dict[str, tuple[type, str]] = {
     "products": (str, "Comma-separated: use only these."),
     "exclude": (str, "Comma-separated: leave these products out."),
+    "top": (int, "Keep only this many of the best sellers."),
     "period": (str, "week or month: sum days to these."),
     "start": (str, "The first date to use, like 2024-01-31."),
     "end": (str, "The last date to use."),
     "gaps": (str, "Missing periods and empty cells: zero (default) or skip."),
+    "bad_dates": (str, "Rows whose date is missing or impossible: stop (default) or skip."),
     "dates": (Path, "Another file that holds the dates, row for row."),
     "layout": (str, "wide, long, sales (one row a sale) or across (periods as columns)."),
     "date_column": (str, "The heading of the dates."),

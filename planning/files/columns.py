@@ -72,6 +72,11 @@ class Column:
         codes, used = pd.factorize(self.codes[keep])
         return replace(self, rows=self.rows[keep], codes=codes, texts=self.texts[used])
 
+    def filled_down(self) -> Self:
+        """Each empty cell takes the text above it."""
+        stated = np.where(self.where(bool), np.arange(len(self.codes)), 0)
+        return replace(self, codes=self.codes[np.maximum.accumulate(stated)]).take(self.rows > -1)
+
     def where(self, test: Callable[[str], object], among: Mask | None = None) -> Mask:
         """The rows whose text passes. Only those `among` are tested."""
         used = np.arange(len(self.texts)) if among is None else np.unique(self.codes[among])

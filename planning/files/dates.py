@@ -1,12 +1,14 @@
 """Dates as people write them. One order of day and month holds for a whole column, or reading stops."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from flexenv.planning.files.words import MONTHS, PERIOD, WEEK, WEEKDAYS, plain
 from flexenv.support.compiled import Ints
@@ -38,10 +40,20 @@ _FIXED_SHAPES = {
     "QnY": "-qy",
 }
 _OPEN_SHAPES = {"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd"), "nMn": ("dmy", "ymd")}
+YEARLESS = "without a year"
+_LEAP_YEAR = 2000
+_LEAP_DAY = 59  # days since 1 January
+
+
+class NotADateError(InputError):
+    """`bad_dates` tells which texts are at fault."""
 
 
 class Times(NamedTuple):
-    """When each row happened: in days since 1970, or else in the file's own numbers for its periods."""
+    """When each row happened: in days since 1970, or else in the file's own numbers for its periods.
+
+    Dates without a year are days of the year, until `through_the_years` numbers them.
+    """
 
     values: Ints
     dated: bool
@@ -79,6 +91,11 @@ def looks_like_date(text: str) -> bool:
     return shape in _OPEN_SHAPES or (shape in _FIXED_SHAPES and shape != "Y") or shape == "nM"
 
 
+def may_lack_year(text: str) -> bool:
+    """Such as 24/12, which only a heading can tell from a size or a score."""
+    return _fields(text).shape == "nn"
+
+
 def period_number(text: str) -> int | None:
     """The number in a label such as 12, W12, "Week 12", d_12 or December."""
     text = plain(text)
@@ -104,6 +121,80 @@ def _day(fields: Fields, order: str, weekly: bool) -> int | None:
         return None
 
 
+def _days_of_year(fields: Sequence[Fields], order: str) -> list[int | None]:
+    """For dates without a year: the days since 1 January of a leap year."""
+    first = (date(_LEAP_YEAR, 1, 1) - EPOCH).days
+    days = [
+        _day(Fields(shape + "Y", (*numbers, _LEAP_YEAR)), order, False)
+        if shape in ("nM", "Mn", "nn")
+        else None
+        for shape, numbers in fields
+    ]
+    return [None if day is None else day - first for day in days]
+
+
+def _lacks_years(texts: Sequence[str], fields: Sequence[Fields], order: str | None) -> bool:
+    """Mar 24 may be a month or a day. Months follow each other, while days share their month."""
+    usual = Counter(each.shape for each in fields).most_common(1)[0][0]
+    if usual != "Mn":
+        return usual in ("nM", "nn")
+    months = [day for each in fields if (day := _day(each, "mdy", False)) is not None]
+    if (
+        len(months) < 2
+        or np.median(np.abs(np.diff(months))) <= 100
+        or np.median(np.diff(sorted(months))) < 32
+    ):
+        return False
+    is_one_month = len({each.numbers[:1] for each in fields}) == 1
+    may_be_years = is_one_month and len(texts) < 8 and all(re.search(r"\d\d", text) for text in texts)
+    return order == "mdy" or not may_be_years
+
+
+def _readings(
+    texts: Sequence[str], order: str | None
+) -> tuple[dict[str, list[int | None]], list[Fields], bool]:
+    """The days in each order that may apply, the texts' fields, and whether they lack years."""
+    fields = [_fields(text) for text in texts]
+    shapes = {each.shape for each in fields}
+    if _lacks_years(texts, fields, order):
+        orders = [order] if order else ["dmy", "mdy"] if "nn" in shapes else ["dmy"]
+        return {each: _days_of_year(fields, each) for each in orders}, fields, True
+    weekly = len({each.numbers[1] for each in fields if each.shape == "Yn" and each.numbers[1] > 12}) > 1
+    orders = [order] if order else ["dmy", "mdy", "ymd"] if shapes & set(_OPEN_SHAPES) else ["ymd"]
+    return {each: [_day(field, each, weekly) for field in fields] for each in orders}, fields, False
+
+
+def bad_dates(texts: Sequence[str], order: str | None) -> tuple[NDArray[np.bool_], str]:
+    """Which texts fail under the reading that suits most, and its order if that matters."""
+    codes, distinct = pd.factorize(np.array(list(map(_without_clock, texts)), object))
+    readings, fields, _ = _readings(list(distinct), order)
+    is_open = any(each.shape in (*_OPEN_SHAPES, "nn") for each in fields)
+    failures = [(np.array([day is None for day in days]), each * is_open) for each, days in readings.items()]
+    for read in (period_number, lambda text: _machine_days([text])):
+        failures.append((np.array([read(text) is None for text in distinct]), ""))
+    bad, how = min(failures, key=lambda failure: failure[0].sum())
+    return bad[codes], how
+
+
+def through_the_years(days: Ints, in_blocks: bool = False) -> tuple[Times, int]:
+    """Number days of the year from 1. Also return how many years they span, if they are in order."""
+    steps = (np.diff(days) + 183) % 366 - 183
+    in_order = (steps >= 0).all() or (steps <= 0).all()
+    running = days[0] + np.append(0, np.cumsum(steps))
+    years = int(np.ptp(running)) // 366 + 1 if in_order else 1
+    if in_blocks or not in_order:  # one year, which starts after the longest gap, or else with the first row
+        seen = np.unique(days)
+        gaps = np.diff(seen, prepend=seen[-1] - 366)
+        first = seen[gaps.argmax()] if gaps.max() > 2 * np.median(gaps) or not in_order else days[0]
+        running = first + (days - first) % 366
+    seen = np.unique(running)
+    leap_days = np.arange(seen[0] // 366, seen[-1] // 366 + 1) * 366 + _LEAP_DAY
+    running = running - np.searchsorted(np.setdiff1d(leap_days, seen), running)
+    usual = np.median(np.diff(seen)) if len(seen) > 1 else 1
+    length = 7 if usual == 7 else 30.44 if 28 <= usual <= 32 else 1
+    return Times(np.rint((running - running.min()) / length).astype(np.int64) + 1, False, YEARLESS), years
+
+
 def _machine_days(texts: Sequence[str]) -> Times | None:
     """Spreadsheet serial numbers and Unix times, whose ranges overlap no other spelling."""
     if not all(re.fullmatch(r"(\d{5}|\d{9,10}|\d{12,13})([.,]\d+)?", text) for text in texts):
@@ -120,18 +211,15 @@ def _machine_days(texts: Sequence[str]) -> Times | None:
 
 
 def _calendar_days(texts: Sequence[str], order: str | None, where: Callable[[int], str]) -> Times:
-    fields = [_fields(text) for text in texts]
+    tried, fields, lacks_years = _readings(texts, order)
     shapes = {each.shape for each in fields}
-    weekly = len({each.numbers[1] for each in fields if each.shape == "Yn" and each.numbers[1] > 12}) > 1
-    orders = [order] if order else ["dmy", "mdy", "ymd"] if shapes & set(_OPEN_SHAPES) else ["ymd"]
-    tried = {each: [_day(field, each, weekly) for field in fields] for each in orders}
     readings = {each: np.array(days, np.int64) for each, days in tried.items() if None not in days}
     if not readings:
-        closest = min(tried, key=lambda each: tried[each].count(None))
-        bad = tried[closest].index(None)
-        how = f" in the order {closest}" if fields[bad].shape in _OPEN_SHAPES else ""
-        fix = "give a --date-order that suits all rows, or " if how and order else ""
-        raise InputError(f"{where(bad)} is not a date{how}; {fix}write it like 2024-01-31")
+        bad, how = bad_dates(texts, order)
+        how = f" in the order {how}" * bool(how)
+        fix = "give a --date-order that suits all, or " if how and order else ""
+        places = "; ".join(map(where, np.flatnonzero(bad)[:100].tolist()))
+        raise NotADateError(f"{places}: not a date{how}; {fix}write dates like 2024-01-31")
     # With years of two digits, the wrong end for the year scatters the dates over decades.
     if "ymd" in readings and len(readings) > 1:
         year_first = np.ptp(readings["ymd"])
@@ -144,12 +232,15 @@ def _calendar_days(texts: Sequence[str], order: str | None, where: Callable[[int
     for other, other_days in others:
         if (differs := days != other_days).any():
             at = int(differs.argmax())
+            either = f"{show_day(days[at])} or {show_day(other_days[at])}"
             raise InputError(
-                f"{where(at)} may be {show_day(days[at])} or {show_day(other_days[at])}, and no row settles "
+                f"{where(at)} may be {'day or month first' if lacks_years else either}, and no row settles "
                 f"it; give --date-order {chosen} or --date-order {other}"
             )
+    if lacks_years:
+        return Times(days, False, YEARLESS)
     if "Mn" in shapes and len(days) > 1 and np.median(np.abs(np.diff(days))) > 100:
-        raise InputError(f"{where(0)} has no year; write dates like 2024-01-31")
+        raise InputError(f"{where(0)} has no year, or no day; give --date-order mdy if it is a day")
     year_first_days = [each.numbers[2] for each in fields if each.shape == "Ynn"]
     if shapes & {"nnY", "nnn"} and len(year_first_days) > 3 and max(year_first_days) <= 12:
         raise InputError(

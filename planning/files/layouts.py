@@ -9,7 +9,7 @@ import pandas as pd
 
 from flexenv.planning.files import words
 from flexenv.planning.files.columns import Column, kind_of
-from flexenv.planning.files.dates import Times, period_number, read_times
+from flexenv.planning.files.dates import NotADateError, Times, may_lack_year, period_number, read_times
 from flexenv.planning.files.numerals import is_mark
 from flexenv.planning.files.options import Options
 from flexenv.planning.files.sheets import Sheet
@@ -26,6 +26,7 @@ class Layout:
     product: Column | None
     quantities: list[Column]
     left_out: dict[str, str] = field(default_factory=dict)  # the reason, by heading
+    products_left_out: dict[str, str] = field(default_factory=dict)  # likewise, where products are rows
 
 
 def _names(columns: Sequence[Column]) -> str:
@@ -66,6 +67,24 @@ def _joined_date(columns: Sequence[Column]) -> Column | None:
     return None
 
 
+def _with_year(date: Column, columns: Sequence[Column]) -> Column:
+    """Days such as 1-Mar take their year from a column of years, if there is one."""
+    year = next((c for c in columns if is_only(c.name, words.YEAR) and c.kind == "number"), None)
+    if year is None or any(len(re.findall(r"\d+|[^\W\d]+", text)) != 2 for text in date.sample):
+        return date
+    if not all(re.search(r"(?<!\d)\d\d?(?!\d)", t) and not re.search(r"\d{4}", t) for t in date.sample):
+        return date
+    if len(date.texts) <= 12 * len(year.texts) and all(text[0].isalpha() for text in date.sample):
+        return date  # months, such as Mar-24
+    cells = date.texts[date.codes] + " " + year.texts[year.codes]
+    return Column.of(f"{date.name} + {year.name}", date.rows, cells)
+
+
+def is_sale_date(column: Column) -> bool:
+    """Of a shop's dates, demand arose when the order was placed."""
+    return is_only(column.name, words.DATE) or bool(words_of(column.name) & {"order", "created", "purchase"})
+
+
 def _has_packed_dates(column: Column) -> bool:
     """Dates without separators look like numbers, so all but 20240131 need a heading that says so."""
     is_named = words_of(column.name) & (words.DATE - {"data"}) or column.role == "calendar"
@@ -77,21 +96,30 @@ def find_dates(sheet: Sheet, options: Options) -> Column | None:
     """The column of dates, or failing that of numbered periods."""
     if options.date_column is not None:
         return sheet.column("date-column", options.date_column)
-    taken = {
-        fold(name) for name in (options.product_column, options.quantity_column, *options.exclude) if name
-    }
+    others = (options.product_column, options.quantity_column, *options.exclude, *options.products)
+    taken = {fold(name) for name in others if name}
     columns = [c for c in sheet.columns if fold(c.name) not in taken and c.role != "product" and c.sample]
     named = [column for column in columns if is_only(column.name, words.DATE)]
-    dated = [column for column in columns if column.kind == "date"] or list(
-        filter(_has_packed_dates, columns)
+    dated = (
+        [column for column in columns if column.kind == "date"]
+        or list(filter(_has_packed_dates, columns))
+        or [
+            column
+            for column in columns
+            if is_only(column.name, words.DATE | words.DAY) and all(map(may_lack_year, column.sample))
+        ]
     )
     if len(dated) > 1:
-        if len(plainly_named := [column for column in dated if column in named]) == 1:
-            return plainly_named[0]
-        readings = [column_times(column, options).values for column in dated]
-        if any((days != readings[0]).any() for days in readings):
+        for preferred in ([column for column in dated if column in named], list(filter(is_sale_date, dated))):
+            if len(preferred) == 1:
+                return preferred[0]
+        try:
+            readings = [column_times(column, options).values for column in dated]
+        except NotADateError:
+            readings = []
+        if not readings or any((days != readings[0]).any() for days in readings):
             raise InputError(f"the columns {_names(dated)} all hold dates; choose one with --date-column")
-    if found := (dated[0] if dated else _joined_date(columns)):
+    if found := (_with_year(dated[0], columns) if dated else _joined_date(columns)):
         return found
     if named := [column for column in named if column.kind == "text" or fold(column.name) != "data"]:
         return named[0]
@@ -129,6 +157,7 @@ def _find_product(columns: Sequence[Column], guess: bool) -> Column | None:
         named = [key for key in keys if words_of(key.name) & words.PRODUCT]
         found = [key for key in named if key.role is None] or named or keys
     if len(found) > 1:
+        found = [column for column in found if column.where(bool).mean() > 0.95] or found
         first = found[0]
         if any(not _pairs(first.codes, c.codes) == len(first.texts) == len(c.texts) for c in found):
             raise InputError(f"any of {_names(found)} may name the products; choose with --product-column")
@@ -206,7 +235,7 @@ def across_layout(sheet: Sheet, periods: list[Column], options: Options) -> Layo
     return Layout("across", product, periods, {c.name: _reason(c) for c in others if c is not product})
 
 
-def _wide_layout(sheet: Sheet, columns: list[Column], date: Column | None, options: Options) -> Layout:
+def _wide_layout(sheet: Sheet, columns: list[Column], times: Times | None, options: Options) -> Layout:
     if chosen := [options.quantity_column] if options.quantity_column else options.products:
         names = [column.name for column in columns]
         products = [columns[words.find("products", name, names, "column")] for name in chosen]
@@ -231,18 +260,21 @@ def _wide_layout(sheet: Sheet, columns: list[Column], date: Column | None, optio
             sheet.warnings.append(
                 f"Left out {column.name!r}, which has more text than numbers; see --missing."
             )
+    if numbers := [c.name for c in columns if c.kind == "number" and c.name in left_out]:
+        listed = some((f"{name!r} ({left_out[name]})" for name in numbers), len(numbers))
+        sheet.warnings.append(f"Left out by their headings: {listed}; --products keeps those named.")
     if empty := [name for name, why in left_out.items() if why == "empty"]:
         sheet.warnings.append(f"Left out columns without any value: {some(empty)}.")
     if options.layout is None:
         keys = [k for k in _keys(columns) if len(k.texts) < len(k.codes) or len(k.codes) <= len(products)]
         is_named = any(column.role in ("quantity", "product") for column in products)
-        repeats = date is not None and len(date.texts) < 0.9 * len(date.codes)
+        repeats = times is not None and len(pd.unique(times.values)) < 0.9 * len(times.values)
         by_place = any(column.role == "place" for column in columns) and not is_named
         if repeats and not by_place:
             doubt = "many rows share a date"
         elif is_named and len(products) > 1:
             doubt = f"{_names([c for c in products if c.role])} is no product's name"
-        elif keys and (date is None or len(products) == 1):
+        elif keys and (times is None or len(products) == 1):
             doubt = f"{_names(keys)} may name products"
         else:
             return Layout("wide", None, products, left_out)
@@ -259,9 +291,8 @@ def find_product(sheet: Sheet, date: Column | None, times: Times | None, options
         return sheet.column("product-column", options.product_column)
     if options.layout == "wide":
         return None
-    columns = [
-        c for c in sheet.columns if c is not date and fold(c.name) != fold(options.quantity_column or "")
-    ]
+    taken = set(map(fold, [options.quantity_column or "", *options.products]))
+    columns = [c for c in sheet.columns if c is not date and fold(c.name) not in taken]
     repeats = times is not None and len(pd.unique(times.values)) < 0.9 * len(times.values)
     return _find_product(columns, guess=repeats or options.layout is not None)
 
@@ -273,7 +304,7 @@ def find_layout(
     excluded = {fold(name) for name in options.exclude}
     columns = [c for c in sheet.columns if c is not date and c is not product and c.name not in parts]
     if product is None and options.layout not in ("long", "sales"):
-        layout = _wide_layout(sheet, [c for c in columns if fold(c.name) not in excluded], date, options)
+        layout = _wide_layout(sheet, [c for c in columns if fold(c.name) not in excluded], times, options)
         for name in options.exclude:
             layout.left_out[sheet.column("exclude", name).name] = "excluded"
         return layout

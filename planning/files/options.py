@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flexenv.problem.instance import MAX_PRODUCTS
 from flexenv.support.errors import InputError, check_choice, check_count
 
 PathLike = str | os.PathLike[str]
@@ -14,6 +15,7 @@ CHOICES = {
     "decimal": ("point", "comma"),
     "period": ("day", "week", "month"),
     "gaps": ("zero", "skip"),
+    "bad_dates": ("stop", "skip"),
 }
 
 
@@ -28,10 +30,12 @@ class Options:
     quantity_column: str | None = None
     products: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    top: int | None = None
     period: str | None = None
     start: str | None = None
     end: str | None = None
     gaps: str | None = None
+    bad_dates: str | None = None
     missing: Sequence[str] = ()
     date_order: str | None = None
     decimal: str | None = None
@@ -49,6 +53,8 @@ class Options:
         for field in ("products", "exclude", "missing"):
             if isinstance(names := getattr(self, field), str):
                 object.__setattr__(self, field, (names,))
+        if self.top is not None:
+            check_count("top", self.top, 1, MAX_PRODUCTS)
         if self.header_row is not None:
             check_count("header-row", self.header_row, 0, 10**6)
         if self.layout in ("wide", "across") and self.quantity_column:

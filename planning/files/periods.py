@@ -9,13 +9,12 @@ import pandas as pd
 from flexenv.planning.files.columns import Mask
 from flexenv.planning.files.dates import show_day, typed_day
 from flexenv.planning.files.options import Options
-from flexenv.planning.files.records import Records
+from flexenv.planning.files.records import MAX_VALUES, Records
 from flexenv.planning.files.words import counted, some
 from flexenv.problem.instance import MAX_PRODUCTS
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError, TooLargeError
 
-MAX_VALUES = 25_000_000  # periods x products
 WEEKDAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONDAY = 4  # 5 January 1970
 
@@ -150,12 +149,29 @@ def _sum_up(
     return Periods(sums, edges[:-1], calendar, gaps), whole
 
 
+def best_sellers(records: Records, options: Options, warnings: list[str]) -> Records:
+    """The `top` products by units sold between `start` and `end`, in their order."""
+    if options.top is None or options.top >= len(records.names):
+        return records
+    counts = _window(records.times.values, records.times.dated, options) & (records.products >= 0)
+    products = np.broadcast_to(records.products, counts.shape)[counts]
+    sold = np.bincount(products, np.nan_to_num(records.quantities[counts]), len(records.names)).clip(min=0)
+    ranked = np.argsort(-sold, kind="stable").tolist()
+    kept, others = sorted(ranked[: options.top]), ranked[options.top :]
+    share = sold[kept].sum() / (sold.sum() or 1)
+    warnings.append(
+        f"Kept {counted(options.top, 'best seller')}, with {share:.1%} of the units; give their share of "
+        f"the capacity. Left out: {some(records.names[n] for n in others)}."
+    )
+    return records.only(kept, dict.fromkeys(others, "not a best seller"))
+
+
 def to_periods(records: Records, options: Options, warnings: list[str]) -> Periods:
     names, dated = records.names, records.times.dated
     if len(names) > MAX_PRODUCTS:
         raise TooLargeError(
-            f"there are {len(names):,} products and the limit is {MAX_PRODUCTS:,}; choose some with "
-            "--products, or a column of product groups with --product-column"
+            f"there are {len(names):,} products and the limit is {MAX_PRODUCTS:,}; keep the best sellers "
+            "with --top 100, choose some with --products, or a column of product groups with --product-column"
         )
     inside = _window(records.times.values, dated, options)
     distinct = np.sort(pd.unique(records.times.values[inside]))
@@ -168,7 +184,7 @@ def to_periods(records: Records, options: Options, warnings: list[str]) -> Perio
     if count * len(names) > MAX_VALUES:
         raise TooLargeError(
             f"{count:,} periods from {calendar.show(distinct[0])} of {len(names):,} products are over the "
-            f"limit of {MAX_VALUES:,} values; give --start or --products"
+            f"limit of {MAX_VALUES:,} values; give --start, --top or --products"
         )
     starts = calendar.start(np.arange(first, last + 1))
     recorded = np.isin(np.arange(first, last + 1), calendar.number(distinct))

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from flexenv.planning.files.options import Options, PathLike
-from flexenv.planning.files.periods import Calendar, to_periods
+from flexenv.planning.files.periods import Calendar, best_sellers, to_periods
 from flexenv.planning.files.records import Records, read_records
 from flexenv.planning.files.sheets import find_table, naming
 from flexenv.planning.files.sources import parse_text, read_grid
@@ -25,6 +25,7 @@ _LAYOUTS = {
     "sales": "each row is one unit sold",
     "across": "a row for each product, a column for each period",
 }
+_USERS_REASONS = ("not chosen", "not a best seller")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +80,24 @@ def account_record(history: History) -> dict[str, Any]:
     }
 
 
+def _by_reason(left_out: Mapping[str, str]) -> str:
+    """All that the reader chose to leave out are named, and the first few that the user did."""
+    own = [f"{name:.30} ({why})" for name, why in left_out.items() if why not in _USERS_REASONS]
+    asked = some((f"{name:.30} ({why})" for name, why in left_out.items() if why in _USERS_REASONS), 40)
+    return ", ".join(filter(None, [*own, asked]))
+
+
 def account_lines(history: History) -> list[str]:
     account = history.account
     used = [f"{purpose} = {some(names, 12)}" for purpose, names in account["columns"].items() if names]
-    left_out = some((f"{name:.30} ({why})" for name, why in account["left_out"].items()), 40)
+    left_out = _by_reason(account["left_out"])
     undated = "; no dates, so taken in order" * (history.dates is None)
     return [
         f"File: {account['file']}",
         f"Layout: {account['layout']} ({_LAYOUTS[account['layout']]})",
         f"Columns used: {'; '.join(used)}",
         f"Columns left out: {left_out or 'none'}",
+        *(f"Products left out: {_by_reason(rows)}" for rows in [account["products_left_out"]] if rows),
         f"Periods: {span(history)}{undated}",
         f"Gaps: {account['gaps']}",
     ]
@@ -106,6 +115,7 @@ def _account(records: Records, description: str, gaps: str) -> dict[str, Any]:
             "quantity": [column.name for column in layout.quantities],
         },
         "left_out": layout.left_out,
+        "products_left_out": layout.products_left_out,
         "gaps": gaps,
     }
 
@@ -129,7 +139,7 @@ def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
     with naming(path), progress("reading", 3, "steps") as bar:
         sheet = find_table(grid, chosen)
         bar.update()
-        records = read_records(sheet, chosen)
+        records = best_sellers(read_records(sheet, chosen), chosen, sheet.warnings)
         bar.update()
         demand, starts, calendar, gaps = to_periods(records, chosen, sheet.warnings)
     if gaps != "none":

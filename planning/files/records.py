@@ -2,24 +2,24 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from flexenv.planning.files import layouts
-from flexenv.planning.files.columns import Column, kind_of, read_numbers
-from flexenv.planning.files.dates import Times, read_times
+from flexenv.planning.files import derived, layouts
+from flexenv.planning.files.columns import Column, read_numbers
+from flexenv.planning.files.dates import YEARLESS, Times, bad_dates, read_times, through_the_years
 from flexenv.planning.files.layouts import Layout
-from flexenv.planning.files.numerals import is_mark
 from flexenv.planning.files.options import Options
-from flexenv.planning.files.sheets import Sheet, find_table, naming
-from flexenv.planning.files.sources import read_grid
+from flexenv.planning.files.sheets import Sheet
+from flexenv.planning.files.timing import find_times
 from flexenv.planning.files.words import QUANTITY, TOTALS, counted, find, fold, some, words_of
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 
+MAX_VALUES = 25_000_000  # periods x products
 _UNDONE = re.compile(r"(?i)return(ed)?|refund(ed)?|cancell?ed|void(ed)?|storno|retoure")
 
 
@@ -35,101 +35,18 @@ class Records:
     date_column: str | None
     decimal: str
 
-
-def _is_sum(total: Floats, parts: Floats) -> bool:
-    """Whether `total` [case] is the sum of `parts` [case, part], by more than chance."""
-    telling = (np.count_nonzero(parts, axis=1) > 1).sum()
-    return bool(
-        np.allclose(total, parts.sum(axis=1), rtol=1e-4, atol=0.011) and telling >= min(len(total), 8)
-    )
-
-
-def _drop_unlabelled_total(sheet: Sheet, date: Column | None, options: Options) -> None:
-    """A last row without a date whose numbers are the sums of those above."""
-    if len(sheet.rows) < 5 or (date and kind_of(date.texts[date.codes[-1]]) != "blank"):
-        return
-    numbers = [
-        column
-        for column in sheet.columns
-        if column.kind == "number" and kind_of(column.texts[column.codes[-1]]) == "number"
-    ]
-    sums = []
-    for column in numbers:
-        try:
-            values = np.nan_to_num(read_numbers([column], ",", options.decimal)[0].T)
-        except InputError:
-            continue  # reported later, if the column is used
-        if values.any() and (column.role is None or date):
-            sums.append(_is_sum(values[:, -1], values[:, :-1]) and int(np.count_nonzero(values)) > 4)
-    if sums and (any(sums) if date else sum(sums) > len(sums) / 2):
-        sheet.drop(sheet.rows == sheet.rows[-1], "of totals")
-
-
-def _separate_dates(sheet: Sheet, options: Options) -> tuple[Column, Times]:
-    path = Path(str(options.dates)).expanduser()
-    with naming(f"dates: {path}"):
-        own = Options(
-            date_column=options.date_column, date_order=options.date_order, encoding=options.encoding
-        )
-        dates = find_table(read_grid(path, own), own)
-        if (date := layouts.find_dates(dates, own)) is None:
-            raise InputError("no column holds dates; name it with --date-column")
-        if len(dates.rows) != len(sheet.rows):
-            raise InputError(
-                f"it has {counted(len(dates.rows), 'row')} of data and the history has {len(sheet.rows):,}; "
-                "give one date for each row"
-            )
-        return replace(date, name=f"{date.name} in {path.name}"), layouts.column_times(date, own)
-
-
-def _dates(sheet: Sheet, options: Options) -> tuple[Column | None, Times | None]:
-    date = None if options.dates else layouts.find_dates(sheet, options)
-    rows = len(sheet.rows)
-    _drop_unlabelled_total(sheet, date, options)
-    if options.dates:
-        return _separate_dates(sheet, options)
-    if date is None:
-        return None, None
-    date = date.take(np.arange(rows) < len(sheet.rows))
-    if (undated := date.where(is_mark)).any():
-        # A log can spare a few rows. In a short table each is a period, or takes the date above it.
-        if undated.sum() > 0.02 * rows or rows < 1000:
-            raise InputError(f"{date.cell(date.codes[undated][0])} is no date; give every row its date")
-        sheet.drop(undated, "without a date")
-        date = date.take(~undated)
-    date = next((column for column in sheet.columns if column.name == date.name), date)
-    return date, layouts.column_times(date, options)
-
-
-def _calendar_columns(values: Floats, is_first: bool, times: Times | None) -> list[int]:
-    """Those that repeat a part of the date, and a first column that counts the rows."""
-    found = [0] if is_first and not 1 < values[0, 0] < 1900 and (np.diff(values[:, 0]) == 1).all() else []
-    if times and times.dated:
-        days = pd.DatetimeIndex(times.values.astype("datetime64[D]"))
-        monday, sunday = days.day_of_week.to_numpy(), (days.day_of_week.to_numpy() + 1) % 7
-        week = days.isocalendar().week.to_numpy(int)
-        for part in (days.year, days.month, days.day, week, monday, monday + 1, sunday, sunday + 1):
-            if np.ptp(column := np.asarray(part)) or column[0] > 1900:
-                found += np.flatnonzero((values == column[:, None]).all(axis=0)).tolist()
-    return found if len(values) >= 14 else []
-
-
-def _other_than_demand(sheet: Sheet, layout: Layout, values: Floats, times: Times | None) -> dict[int, str]:
-    """Columns of a wide table that their numbers give away, whatever their headings say."""
-    columns = layout.quantities
-    found = dict.fromkeys(_calendar_columns(values, columns[0] is sheet.columns[0], times), "calendar")
-    sums = values.sum(axis=0)
-    for place in np.argsort(sums, kind="stable").tolist():
-        is_labelled = bool(words_of(columns[place].name) & TOTALS)
-        if place in found or not (is_labelled or sums[place] == np.delete(sums, list(found)).max()):
-            continue
-        rest = [other for other in range(len(columns)) if other != place and other not in found]
-        # A subtotal stands next to its parts.
-        sides = [[p for p in rest if p < place][::-1], [p for p in rest if p > place]] * is_labelled
-        runs = [side[:length] for side in sides for length in range(2, min(len(side), 50) + 1)]
-        if any(_is_sum(values[:, place], values[:, run]) for run in [rest, *runs]):
-            found[place] = "total"
-    return found if len(found) < len(columns) else {}
+    def only(self, kept: list[int], reasons: dict[int, str]) -> "Records":
+        """With the products at the places `kept`. The account names those that have a reason."""
+        layout, places = self.layout, np.full(len(self.names) + 1, -1)
+        places[kept] = np.arange(len(kept))
+        left_out = {self.names[place]: reason for place, reason in reasons.items()}
+        if layout.name == "wide":
+            quantities = [layout.quantities[place] for place in kept]
+            layout = replace(layout, quantities=quantities, left_out=layout.left_out | left_out)
+        else:
+            layout = replace(layout, products_left_out=layout.products_left_out | left_out)
+        names = [self.names[place] for place in kept]
+        return replace(self, products=places[self.products], names=names, layout=layout)
 
 
 def _same(name: str) -> str:
@@ -137,8 +54,8 @@ def _same(name: str) -> str:
     return fold(name).rstrip(".") or name
 
 
-def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bool) -> tuple[Ints, list[str]]:
-    """Spellings of one product take the name of the commonest."""
+def _product_codes(sheet: Sheet, product: Column) -> tuple[Ints, list[str]]:
+    """In the file's order. Spellings of one product take the name of the commonest."""
     spellings: dict[str, Counter[str]] = {}
     for text, uses in zip(product.texts, np.bincount(product.codes), strict=True):
         spellings.setdefault(_same(text), Counter())[text] = uses
@@ -150,18 +67,12 @@ def _product_codes(sheet: Sheet, product: Column, options: Options, in_order: bo
     names = [max(sorted(uses), key=uses.__getitem__) for uses in spellings.values()]
     if merged := [" = ".join(uses) for uses in spellings.values() if len(uses) > 1]:
         sheet.warnings.append(f"Took these spellings as one product: {some(merged, 3)}.")
-    if not in_order:  # by name, with numbers by size, so that the order of the rows does not matter
-        names.sort(key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), fold(name)), name))
-    excluded = {names[find("exclude", name, names, "product")] for name in options.exclude}
-    chosen = [names[find("products", name, names, "product")] for name in options.products] or names
-    names = [name for name in dict.fromkeys(chosen) if name not in excluded]
-    if not names:
-        raise InputError("exclude: no product is left; exclude fewer")
     places = {_same(name): place for place, name in enumerate(names)}
     return np.array([places.get(_same(text), -1) for text in product.texts])[product.codes], names
 
 
-def _warn(sheet: Sheet, layout: Layout, names: list[str], options: Options) -> None:
+def _warn(sheet: Sheet, records: Records, options: Options) -> None:
+    layout, names = records.layout, records.names
     if doubtful := [name for name in names if words_of(name) & TOTALS and not options.products]:
         sheet.warnings.append(f"Kept as products: {some(doubtful)}. If they are totals, give --exclude.")
     numbers = [c.name for c in sheet.columns if c.kind == "number" and c.name in layout.left_out]
@@ -184,33 +95,89 @@ def _warn(sheet: Sheet, layout: Layout, names: list[str], options: Options) -> N
             )
 
 
+def _readable(columns: list[Column], sheet: Sheet, decimal: str) -> dict[str, Floats]:
+    found = {}
+    for column in columns[: derived.MAX_MULTIPLIED]:
+        with suppress(InputError):  # they are left out, so their faults do not matter
+            found[column.name] = np.nan_to_num(read_numbers([column], sheet.separator, decimal)[0][:, 0])
+    return found
+
+
+def _derived(sheet: Sheet, records: Records) -> list[derived.Finding]:
+    layout, names, values = records.layout, records.names, np.nan_to_num(records.quantities)
+    if layout.name == "wide":
+        times = records.times._replace(values=records.times.values[:, 0])
+        unused = [c for c in sheet.columns if c.kind == "number" and c.name in layout.left_out]
+        others = _readable(unused, sheet, records.decimal)
+        parts = [name for name in others if layout.left_out[name] == "excluded"]  # a total holds these too
+        found = derived.derived_columns(
+            np.column_stack([values, *(others[name] for name in parts)]),
+            [*names, *parts],
+            np.column_stack([values[:, :0], *others.values()]),
+            list(derived.calendar_columns(values, times)),
+        )
+        found = [finding for finding in found if finding.place < len(names)]
+        if len(found) == len(names):
+            return []
+        kept = sorted(set(range(len(names))) - {finding.place for finding in found})
+        sheet.warnings += derived.likely_revenue(values[:, kept], [names[place] for place in kept])
+        return found
+    rows, times_seen = pd.factorize(records.times.values.ravel(), sort=True)
+    if layout.name == "sales" or len(times_seen) * len(names) > MAX_VALUES:
+        return []
+    cells = rows.reshape(records.times.values.shape) * len(names) + records.products
+    named = np.broadcast_to(records.products >= 0, cells.shape)
+    sums = np.bincount(cells[named], values[named], len(times_seen) * len(names)).astype(float)
+    table = sums.reshape(-1, len(names))
+    if layout.name == "long":
+        return derived.derived_columns(table, names, None)
+    return derived.derived_columns(table, names, table[:, :0], list(derived.calendar_columns(table, None)))
+
+
+def _chosen(sheet: Sheet, records: Records, options: Options) -> Records:
+    """Without what is no product or is not wanted."""
+    names, layout = records.names, records.layout.name
+    found = [] if options.products or len(names) < 2 else _derived(sheet, records)
+    for place, _, reason in found:
+        sheet.warnings.append(f"Left out {names[place]!r}: {names[place]} {reason}; --products keeps it.")
+    reasons = {finding.place: finding.kind for finding in found}
+    places = list(range(len(names)))
+    if layout != "wide":
+        reasons |= {find("exclude", name, names, "product"): "excluded" for name in options.exclude}
+        if layout != "across":  # by name, with numbers by size, so that the order of the rows does not matter
+            keys = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), fold(name)) for name in names]
+            places.sort(key=lambda place: (keys[place], names[place]))
+        places = [find("products", name, names, "product") for name in options.products] or places
+    if not (kept := [place for place in dict.fromkeys(places) if place not in reasons]):
+        raise InputError("exclude: no product is left; exclude fewer")
+    return records.only(kept, reasons)
+
+
 def _across(sheet: Sheet, periods: list[Column], options: Options) -> Records:
     layout = layouts.across_layout(sheet, periods, options)
+    if options.bad_dates == "skip":
+        bad = bad_dates([column.name for column in periods], options.date_order)[0]
+        if skipped := [column.name for column, is_bad in zip(periods, bad, strict=True) if is_bad]:
+            layout.left_out |= dict.fromkeys(skipped, "a bad date")
+            layout.quantities = periods = [column for column in periods if column.name not in skipped]
+            sheet.warnings.append(f"Left out columns with a bad date: {some(skipped, 100)}.")
     headings = [column.name for column in periods]
     times = read_times(headings, options.date_order, lambda place: f"the heading {headings[place]!r}")
-    if not times.dated:  # labels such as months may start again
+    if times.spelling == YEARLESS:
+        times = through_the_years(times.values)[0]
+    elif not times.dated:  # labels such as months may start again
         times = Times(np.arange(len(periods)), False)
     values, decimal = read_numbers(periods, sheet.separator, options.decimal)
     assert layout.product is not None
-    products, names = _product_codes(sheet, layout.product, options, in_order=True)
-    _warn(sheet, layout, names, options)
-    return Records(
-        times._replace(values=times.values[None]),
-        products[:, None],
-        values,
-        names,
-        layout,
-        "the headings",
-        decimal,
-    )
+    products, names = _product_codes(sheet, layout.product)
+    times = times._replace(values=times.values[None])
+    return Records(times, products[:, None], values, names, layout, "the headings", decimal)
 
 
-def read_records(sheet: Sheet, options: Options) -> Records:
-    if not options.dates and (periods := layouts.period_columns(sheet, options)):
-        return _across(sheet, periods, options)
-    date, times = _dates(sheet, options)
+def _down(sheet: Sheet, options: Options) -> Records:
+    date, times = find_times(sheet, options)
     product = layouts.find_product(sheet, date, times, options)
-    if date and times and not times.dated and options.date_column is None:
+    if date and times and not times.dated and times.spelling != YEARLESS and options.date_column is None:
         steps = np.diff(times.values)
         has_keys = any(
             1 < len(column.texts) < len(column.codes)
@@ -230,21 +197,11 @@ def read_records(sheet: Sheet, options: Options) -> Records:
     if layout.quantities:
         values, decimal = read_numbers(layout.quantities, sheet.separator, options.decimal)
     if product is not None:
-        products, names = _product_codes(sheet, product, options, in_order=False)
+        products, names = _product_codes(sheet, product)
         products = products[:, None]
     else:
-        if layout.name == "wide" and not options.products:
-            found = _other_than_demand(sheet, layout, np.nan_to_num(values), times)
-            for place, why in found.items():
-                layout.left_out[name := layout.quantities[place].name] = why
-                sheet.warnings.append(
-                    f"Left out {name!r}, by its numbers a {why} column; --products keeps it."
-                )
-            layout.quantities = [c for place, c in enumerate(layout.quantities) if place not in found]
-            values = np.delete(values, list(found), axis=1)
         names = [column.name for column in layout.quantities] or ["sales"]
         products = np.arange(len(names))[None]
-    _warn(sheet, layout, names, options)
     times = times or Times(np.arange(len(sheet.rows)) + 1, False)
     return Records(
         times._replace(values=times.values[:, None]),
@@ -255,3 +212,10 @@ def read_records(sheet: Sheet, options: Options) -> Records:
         date.name if date else None,
         decimal,
     )
+
+
+def read_records(sheet: Sheet, options: Options) -> Records:
+    periods = [] if options.dates else layouts.period_columns(sheet, options)
+    records = _chosen(sheet, _across(sheet, periods, options) if periods else _down(sheet, options), options)
+    _warn(sheet, records, options)
+    return records

@@ -52,14 +52,14 @@ class Sheet:
     def column(self, field: str, name: str) -> Column:
         return self.columns[find(field, name, [column.name for column in self.columns], "column")]
 
-    def drop(self, rows: Mask, noun: str = "") -> None:
+    def drop(self, rows: Mask, noun: str = "", shown: int = 4) -> None:
         """With a `noun` for such a row, the user is told."""
         if not rows.any():
             return
         if noun:
             first = int(rows.argmax())
             cells = some(filter(None, (column.texts[column.codes[first]] for column in self.columns)), 3)
-            which = f"row {some(self.rows[rows], 4)} ({cells})"
+            which = f"row {some(self.rows[rows], shown)} ({cells})"
             self.warnings.append(f"Left out {counted(int(rows.sum()), 'row')} {noun}: {which}.")
         if rows.all():
             raise InputError("the table has no rows of data" + f" but those {noun}" * bool(noun))
@@ -112,7 +112,7 @@ def _rows_like(sheet: Sheet, texts: list[str]) -> Mask:
     return same
 
 
-def _drop_totals(sheet: Sheet) -> None:
+def _drop_totals(sheet: Sheet, wanted: Collection[str]) -> None:
     def mentions_total(text: str) -> bool:
         return not (text[:1].isdigit() and text[-1:] in "0123456789Z") and bool(words_of(text) & summaries)
 
@@ -126,7 +126,9 @@ def _drop_totals(sheet: Sheet) -> None:
         if column.kind == "text":
             labelled = column.where(_TOTAL_LABEL.fullmatch) | column.where(mentions_total, undated)
             # A column that says "Total" throughout describes the data.
-            totals |= labelled & (labelled.mean() < 0.6)
+            totals |= (
+                labelled & (labelled.mean() < 0.6) & ~column.where(lambda t: fold(t) in wanted, labelled)
+            )
     sheet.drop(totals, "of totals")
 
 
@@ -140,6 +142,8 @@ def _drop_notes(sheet: Sheet) -> None:
         # Between other rows, it may be a damaged row or a period without values.
         at_edge = np.minimum.accumulate(notes) | np.minimum.accumulate(notes[::-1])[::-1]
         notes = at_edge | sheet.columns[0].where(lambda text: text.startswith("#"), notes)
+        if len(valued) == 1 and valued[0].kind == "date" and (empty := ~valued[0].where(bool)).mean() > 0.2:
+            notes &= ~empty  # the date is given once for a group of sales
         if len(valued) == 1 and valued[0] is not sheet.columns[0]:
             notes &= ~valued[0].where(re.compile(r"\d").search, notes)
     sheet.drop(notes, "without data")
@@ -190,7 +194,7 @@ def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sh
     sheet.drop(_rows_like(sheet, [""] * len(names)))
     if "text" in map(kind_of, names):
         sheet.drop(_rows_like(sheet, names), "with the header again")
-    _drop_totals(sheet)
+    _drop_totals(sheet, set(map(fold, options.products)))
     _drop_notes(sheet)
     _name_columns(sheet, header > 0)
     return sheet

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 
 from flexenv.support.errors import InputError
 
@@ -45,7 +46,8 @@ DAY = _words("day tag jour dia giorno dag")
 PERIOD = MONTH | WEEK | DAY | YEAR | _words("period periode periodo time step quarter")
 PRODUCT = _words(
     """product products item items sku article artikel artikelnummer produkt produit producto produto prodotto
-    articulo articolo material part ingredient dish stockcode unique_id ean upc gtin plu товар 商品"""
+    articulo articolo material part ingredient dish stockcode unique_id ean upc gtin plu lineitem
+    товар 商品"""
 )
 QUANTITY = _words(
     """quantity quantities qty units demand sold pieces pcs menge anzahl stuck stuckzahl absatz quantite qte
@@ -85,6 +87,17 @@ _ROLES = {
     "record": _RECORD | _PLACE | _GROUP | _CALENDAR,
 }
 
+# The parts of headings that are run together. Short words would split the names of products.
+_PARTS = {
+    word
+    for word in frozenset().union(*_ROLES.values(), MONEY, NOT_SOLD, _FILLER, _NEVER_SOLD)
+    | _words(
+        "each list ship shipped purchase purchased created lead setup lost holding backorder capacity use"
+    )
+    if len(word) > 2 or word in ("id", "no", "nr")
+}
+_COMPOUND = re.compile("(quantity|qty|menge|anzahl)")
+
 
 def fold(text: str) -> str:
     """The form in which two spellings of a name are equal."""
@@ -98,8 +111,20 @@ def plain(text: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
 
 
+@lru_cache(maxsize=2**14)
+def _known_parts(word: str) -> tuple[str, ...]:
+    """The known words that make up all of one such as quantityordered, or none."""
+    if word in _PARTS:
+        return (word,)
+    for cut in range(len(word) - 2, 1, -1) if len(word) < 40 else ():
+        if word[:cut] in _PARTS and (rest := _known_parts(word[cut:])):
+            return (word[:cut], *rest)
+    return ()
+
+
 def words_of(heading: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+|\d+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))))
+    words = re.findall(r"[^\W\d_]+|\d+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)))
+    return {part for word in words for part in _known_parts(word) or _COMPOUND.split(word) if part}
 
 
 def is_only(heading: str, vocabulary: frozenset[str]) -> bool:
