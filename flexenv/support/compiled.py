@@ -1,21 +1,23 @@
 """Compiling loops with numba, caching them between runs, and running them on several cores."""
 
-import hashlib
+import gc
 import os
-import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import platformdirs
+from numba.core import event
 from numpy.typing import NDArray
 
 from flexenv.support.errors import InputError
+from flexenv.support.inlining import inline_as
+from flexenv.support.kernel_cache import KernelCache, where_kept
+from flexenv.support.progress import announce
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -25,45 +27,72 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+PATIENCE = 1.0  # seconds of compiling that need no explanation
+
 _this_thread = threading.local()
 
 
-@cache
-def _source_digest(module_name: str) -> str:
-    """Hash a module's source and that of every module whose kernels it imports."""
-    module = sys.modules[module_name]
-    kernels = [value for value in vars(module).values() if numba.extending.is_jitted(value)]
-    imported = sorted({kernel.py_func.__module__ for kernel in kernels} - {module_name})
-    source = Path(str(module.__file__)).read_text(encoding="utf-8")
-    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:16]
+class _Waiting(event.Listener):  # type: ignore[misc]
+    """Says why the user waits, and pauses the garbage collector, which would add a tenth to it.
+
+    numba compiles under one lock, so these calls nest and never overlap.
+    """
+
+    depth, seconds, since, collecting, has_spoken = 0, 0.0, 0.0, True, False
+
+    def on_start(self, happening: Any) -> None:
+        if self.depth == 0:
+            if not happening.data["dispatcher"].py_func.__module__.startswith("flexenv."):
+                return
+            self.since, self.collecting = time.monotonic(), gc.isenabled()
+            gc.disable()
+        self.depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        if self.depth == 0:
+            return
+        self.depth, now = self.depth - 1, time.monotonic()
+        self.seconds, self.since = self.seconds + now - self.since, now
+        if self.depth == 0 and self.collecting:
+            gc.enable()
+        if self.seconds > PATIENCE and not self.has_spoken:
+            self.has_spoken = True
+            announce(f"FlexCap is compiling, which takes some seconds. {where_kept()}")
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    # numba misses changes to kernels called across files, so the cache folder is named after them all.
-    chosen = numba.config.CACHE_DIR
-    root = Path(chosen) if chosen else platformdirs.user_cache_path("flexcap") / "compiled"
-    numba.config.CACHE_DIR = str(root / _source_digest(function.__module__))
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(Function, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = chosen
+WAITING = _Waiting()
+event.register("numba:compile", WAITING)
+
+
+def _compile(function: Any, options: dict[str, Any]) -> Any:
+    dispatcher = numba.njit(**options)(function)
+    dispatcher._cache = cache = KernelCache(function, options)  # noqa: SLF001
+    dispatcher.digest = cache.digest
+    return dispatcher
+
+
+def _inline(function: Function, **more: Any) -> Function:
+    options = OPTIONS | {"forceinline": True, "_nrt": False} | more
+    from_python = _compile(function, options)
+    helper: Any = wraps(function)(lambda *arguments, **named: from_python(*arguments, **named))
+    helper.py_func, helper.digest = function, from_python.digest
+    inline_as(helper, function, options)
+    return cast(Function, helper)
 
 
 def kernel(function: Function) -> Function:
-    return _compile(function)
+    return cast(Function, _compile(function, OPTIONS))
 
 
 def inline_kernel(function: Function) -> Function:
     """For helpers of inner loops: a real call would count references to each array argument."""
-    return _compile(function, forceinline=True, _nrt=False)
+    return _inline(function)
 
 
 def summing_kernel(function: Function) -> Function:
     """An inline kernel whose sums may be reordered, so that they vectorise."""
-    return _compile(function, forceinline=True, _nrt=False, fastmath={"reassoc", "nsz"})
+    return _inline(function, fastmath={"reassoc": True, "nsz": True})
 
 
 def thread_count() -> int:

@@ -1,5 +1,6 @@
 """Progress on stderr for work that turns out to be long. TQDM_DISABLE=1 turns it off."""
 
+import os
 import sys
 import threading
 from typing import NoReturn
@@ -28,3 +29,9 @@ def progress(
         leave=False,
         dynamic_ncols=True,
     )
+
+
+def announce(news: str) -> None:
+    """A line of progress, above any bar."""
+    if sys.stderr is not None and not os.environ.get("TQDM_DISABLE"):
+        tqdm.write(printable(news), file=sys.stderr)

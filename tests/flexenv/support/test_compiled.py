@@ -1,8 +1,16 @@
+import errno
+import gc
+import importlib
 import os
 import subprocess
 import sys
 
+import numba
+import numpy as np
 import pytest
+
+from flexenv.demand.streams import uniform
+from flexenv.support import compiled
 
 WORKERS = """
 import sys
@@ -26,13 +34,29 @@ if __name__ == "__main__":
 """
 
 CACHE_HITS = """
-import numba.core.caching, sys
+import os, sys
 if sys.argv[1] == "read-only":  # permissions would not stop root
-    def refuse(self):
-        raise PermissionError
-    numba.core.caching._CacheLocator.ensure_cache_path = refuse
+    os.environ["NUMBA_CACHE_DIR"] = os.path.join(__file__, "under a file")
 from flexenv.demand.streams import Purpose, child_keys, stream_keys
 print(stream_keys(0, Purpose.SCORING, 1)[0], len(child_keys.stats.cache_hits))
+"""
+
+CALLEE = """
+from flexenv.support.compiled import inline_kernel
+from prices import PRICE
+
+@inline_kernel
+def cost(units, fee=0):
+    return units * PRICE + fee + {fixed}
+"""
+
+CALLER = """
+from flexenv.support.compiled import kernel
+from callee import cost
+
+@kernel
+def total(units):
+    return cost(units) + cost(fee=100, units=0)
 """
 
 
@@ -52,3 +76,77 @@ def test_compiled_code_is_cached_and_needs_no_writable_folder(tmp_path):
     runs = [run(CACHE_HITS, tmp_path, how, NUMBA_CACHE_DIR=cache) for how in ("cold", "warm", "read-only")]
     keys, hits = zip(*runs, strict=True)
     assert (len(set(keys)), hits) == (1, ("0", "1", "0"))
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Write three modules and import them as a new process would. Return the outermost kernel."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def load(price=2, fixed=0):
+        sources = {"prices": f"PRICE = {price}", "callee": CALLEE.format(fixed=fixed), "caller": CALLER}
+        for name, source in sources.items():
+            (tmp_path / f"{name}.py").write_text(source)
+            sys.modules.pop(name, None)
+        importlib.invalidate_caches()
+        return importlib.import_module("caller").total
+
+    return load
+
+
+@pytest.mark.parametrize("folder", ["cache", "caller.py/under a file"])
+def test_a_change_in_another_file_is_never_missed(fresh, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / folder))
+    assert [fresh()(5), fresh(fixed=1)(5), fresh(price=3)(5), fresh()(5)] == [110, 112, 115, 110]
+    assert sys.modules["callee"].cost(5, fee=1) == 11
+    assert not (tmp_path / "__pycache__").exists()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda code: b"", lambda code: code[:-9], lambda code: code[:-9] + bytes(9)]
+)
+def test_a_damaged_file_is_compiled_again_and_mended(fresh, damage, tmp_path):
+    fresh()(5)
+    [file] = (tmp_path / "cache").iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    found = [(total(5), len(total.stats.cache_hits)) for total in (fresh(), fresh())]
+    assert found == [(110, 0), (110, 1)]
+
+
+def test_a_full_disk_only_costs_time(fresh, tmp_path, monkeypatch):
+    def refuse(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    assert fresh()(5) == 110
+    assert list((tmp_path / "cache").iterdir()) == []
+
+
+def test_processes_that_start_together_each_store_their_own_code(fresh, tmp_path):
+    total, variables = fresh(), os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    commands = [[sys.executable, "-c", f"import caller; print(caller.total({units}))"] for units in (5, 0.25)]
+    processes = [
+        subprocess.Popen(each, cwd=tmp_path, env=variables, stdout=subprocess.PIPE) for each in commands
+    ]
+    assert [process.communicate()[0].strip() for process in processes] == [b"110", b"100.5"]
+    assert (total(0.25), total(5), len(total.stats.cache_hits)) == (100.5, 110, 2)
+
+
+@pytest.mark.parametrize(
+    ("folder", "advice"), [("cache", "Later runs"), ("file/cache", "set NUMBA_CACHE_DIR")]
+)
+def test_a_slow_first_compile_says_so_once(folder, advice, tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / folder))
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    monkeypatch.setattr(compiled, "PATIENCE", 0)
+    monkeypatch.setattr(compiled.WAITING, "has_spoken", False)
+    numba.njit(lambda: 0)()
+    assert capsys.readouterr() == ("", "")  # a user's own code is not ours to explain
+    draw = compiled.kernel(uniform.py_func)
+    assert draw(np.uint64(1), 2) == draw(np.uint64(1), np.int32(2))
+    assert gc.isenabled()
+    out, error = capsys.readouterr()
+    assert (out, error.count("is compiling"), advice in error) == ("", 1, True)

@@ -1,0 +1,58 @@
+"""Helpers of kernels, compiled only as far as their callers need.
+
+numba would optimise each helper, wrap it for Python and make machine code of it, and then do it all again
+inside every caller. Leaving that out saves about a quarter of the first run's wait.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+from numba import typeof, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+
+class _Fragment(JITCodeLibrary):  # type: ignore[misc]
+    """Should numba rename these steps, it takes them again, and only time is lost."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def inline_as(name: object, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Where a kernel calls `name`, put the code of `function`."""
+
+    @cache
+    def fragment(*arguments: Any) -> Any:
+        flags, context = Flags(), cpu_target.target_context
+        cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
+        flags.no_compile = flags.no_cpython_wrapper = True
+        library = _Fragment(context.codegen(), function.__name__)
+        return compile_extra(
+            cpu_target.typing_context, context, function, arguments, None, flags, {}, library
+        )
+
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = name
+
+        def generic(self, arguments: Any, named: Any) -> Any:
+            given = inspect.signature(function).bind(*arguments, **named)
+            given.apply_defaults()
+            kinds = (each if isinstance(each, types.Type) else typeof(each) for each in given.args)
+            return fragment(*kinds).signature.replace(pysig=given.signature)
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = fragment(*signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    infer_global(name, types.Function(Typing))
+    lower_builtin(name, types.VarArg(types.Any))(call)

@@ -1,0 +1,93 @@
+"""Machine code kept between runs, in place of numba's own cache.
+
+That one misses changes to kernels called across files, stops at a damaged index or a full disk, and lets two
+processes give one file name to different code. Here a file's name is a hash of all that its code depends on,
+and whatever cannot be read or written is compiled instead.
+"""
+
+import hashlib
+import pickle
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+import platformdirs
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+from flexenv.support.errors import InputError
+from flexenv.support.files import write_atomic
+
+HASH_BYTES = hashlib.sha256().digest_size
+
+
+def _folder() -> Path:
+    return Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("flexcap") / "compiled")
+
+
+def where_kept() -> str:
+    try:
+        _folder().mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=_folder(), buffering=0) as file:
+            file.write(b"room")
+    except OSError:
+        return f"It will do so in every run, since it cannot write to {_folder()}; set NUMBA_CACHE_DIR."
+    return "Later runs will not need to."
+
+
+def _constant(value: Any) -> object:
+    """What numba would build into the code of a kernel that names this global, or None."""
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    if isinstance(value, tuple):
+        return [_constant(each) for each in value]
+    if hasattr(value, "py_func"):
+        return getattr(value, "digest", None)
+    if isinstance(value, type):
+        return getattr(value, "_fields", None) or repr(getattr(value, "__members__", None))
+    return value if isinstance(value, int | float | np.number) else None
+
+
+class KernelCache(NullCache):  # type: ignore[misc]
+    """`digest` covers a kernel's source file, and the kernels and constants that the file imports by name.
+
+    It is taken as the kernel is defined, so an edit made while the program runs does not count.
+    """
+
+    def __init__(self, function: FunctionType, options: object) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        named = [(name, _constant(value)) for name, value in function.__globals__.items()]
+        enclosed = [_constant(cell.cell_contents) for cell in function.__closure__ or ()]
+        inputs = self._name, options, enclosed, [each for each in named if each[1] is not None]
+        source = Path(function.__code__.co_filename).read_bytes()
+        self.digest = hashlib.sha256(source + repr(inputs).encode()).hexdigest()
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        settings = numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        tools = sys.version, numba.__version__, np.__version__, codegen.magic_tuple(), settings
+        fields = [getattr(argument, "fields", None) for argument in signature]
+        key = hashlib.sha256(repr((self.digest, tools, signature, fields)).encode()).hexdigest()[:24]
+        return _folder() / f"{self._name.replace('.<locals>', '')}-{key}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with suppress(OSError):
+            content = self._path(signature, context.codegen()).read_bytes()
+            if hashlib.sha256(content[HASH_BYTES:]).digest() == content[:HASH_BYTES]:
+                return CompileResult._rebuild(context, *pickle.loads(content[HASH_BYTES:]))  # noqa: SLF001
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # it holds addresses of this process
+            return
+        code = serialize.dumps(result._reduce())  # noqa: SLF001
+        with suppress(OSError, InputError):
+            write_atomic(
+                self._path(signature, result.codegen), hashlib.sha256(code).digest() + code, overwrite=True
+            )
