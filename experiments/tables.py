@@ -32,16 +32,29 @@ class Figure:
 Cell = str | Figure
 
 
+def _formatted(value: float, spec: str) -> str:
+    """What rounds to zero has no minus sign."""
+    text = format(value, spec)
+    return text if re.search("[1-9n]", text) else format(abs(value), spec)
+
+
 def number(value: float | None, spec: str = ",.2f", *, bold: bool = False) -> Figure:
     if value is None or not math.isfinite(value):
         return Figure("")
-    return Figure(format(value, spec), value, bold=bold)
+    return Figure(_formatted(value, spec), value or abs(value), bold=bold)
 
 
 def with_error(value: float, half_width: float, spec: str = ",.2f", *, bold: bool = False) -> Figure:
-    return Figure(
-        f"{value:{spec}} ± {half_width:{spec.replace('+', '').replace('z', '')}}", value, half_width, bold
-    )
+    text = f"{_formatted(value, spec)} ± {_formatted(half_width, spec.replace('+', ''))}"
+    return Figure(text, value or abs(value), abs(half_width), bold)
+
+
+def quantities(values: Sequence[float], whole_units: bool) -> str:
+    """Stocks in a row, with one decimal, or as many as a small one needs for two digits."""
+    noise = 1e-9 * max(map(abs, values), default=0)
+    decimals = (max(1 - math.floor(math.log10(abs(each))), 1) if abs(each) > noise else 1 for each in values)
+    pairs = zip(values, decimals, strict=True)
+    return " ".join(_formatted(value, f".{0 if whole_units else places}f") for value, places in pairs)
 
 
 def cost_spec(cost: float) -> str:

@@ -68,6 +68,19 @@ def _run_on_dask_worker(packed: bytes, software: dict[str, str], job: str) -> Ou
     return worker.run(pickle.loads(packed))
 
 
+class _Task:
+    """Runs its cell when it is unpickled, so Dask carries only bytes.
+
+    A function of ours would stop a scheduler that lacks flexcap, and silently drop a worker that does.
+    """
+
+    def __init__(self, *arguments: object) -> None:
+        self._arguments = arguments
+
+    def __reduce__(self) -> tuple[Any, tuple[object, ...]]:
+        return _run_on_dask_worker, self._arguments
+
+
 def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
     try:
         import distributed
@@ -82,15 +95,22 @@ def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
         if not client.nthreads():
             print("waiting for workers to join the scheduler", file=sys.stderr)
         job, software = uuid.uuid4().hex, _software()
+        tasks = (pickle.dumps(_Task(pickle.dumps(cell), software, job)) for cell in cells)
         positions = {
-            client.submit(_run_on_dask_worker, pickle.dumps(cell), software, job, pure=False, priority=-n): n
-            for n, cell in enumerate(cells)
+            client.submit(pickle.loads, task, key=f"flexcap-{job}-{n}", priority=-n): n
+            for n, task in enumerate(tasks)
         }
         for future in dask.as_completed(positions, loop=client.loop):
+            position = positions.pop(future)
             try:
                 outcome = future.result()
             except dask.KilledWorker:
-                outcome = cells[positions[future]].outcome("error", "every worker that ran it died")
+                outcome = cells[position].outcome("error", "every worker that ran it died")
             except (CancelledError, OSError):
                 raise ConnectionError(f"scheduler: lost {address}; the same command will resume") from None
-            yield positions[future], outcome
+            except ImportError as error:
+                raise InputError(
+                    f"scheduler: on a worker, {error}; install flexcap on every worker"
+                ) from None
+            future.release()  # or Dask would compute it again if its worker were lost
+            yield position, outcome

@@ -1,8 +1,12 @@
 """A real Dask scheduler and two worker processes, on 127.0.0.1 and without a dashboard."""
 
 import json
+import pickle
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 
 import psutil
@@ -24,16 +28,23 @@ def policy(instance):
 """
 
 
+def start_scheduler(start, wait_for):
+    """In a folder where flexenv cannot be imported."""
+    Path("bare").mkdir()
+    Path("bare/flexenv.py").write_text("""raise ModuleNotFoundError("No module named 'flexenv'")""")
+    file = Path("address.json").absolute()
+    process = start(
+        "distributed.cli.dask_scheduler", *LOCAL, "--port", 0, "--scheduler-file", file, cwd="bare"
+    )
+    wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+    return process, json.loads(file.read_text())["address"]
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(
     workplace, start, wait_for, samples, monkeypatch, no_figures
 ):
     pytest.importorskip("distributed")
-    scheduler = start(
-        "distributed.cli.dask_scheduler", *LOCAL, "--port", 0, "--scheduler-file", "address.json"
-    )
-    file = Path("address.json")
-    wait_for(lambda: file.exists() and file.read_text().endswith("}"))
-    address, workers = json.loads(file.read_text())["address"], {}
+    (scheduler, address), workers = start_scheduler(start, wait_for), {}
     for name in "ab":  # in folders of their own, where they can find neither the suite nor the entrant
         Path(name).mkdir()
         options = ("--nthreads", 1, "--no-nanny", "--local-directory", ".")
@@ -78,6 +89,35 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(
             scheduler.kill()
         with pytest.raises(ConnectionError, match="the same command will resume"):
             job.result(timeout=240)
+
+
+def test_finished_cells_are_not_kept_on_the_workers(monkeypatch):
+    """Dask computes again whatever a lost worker held."""
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(backends, "_Task", lambda packed, *_: pickle.loads(packed))
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster,
+        closing(backends.run_on_cluster("abc", cluster.scheduler_address)) as finished,
+    ):
+        assert sorted(islice(finished, 3)) == [(0, "a"), (1, "b"), (2, "c")]
+        deadline = time.monotonic() + 20
+        while cluster.scheduler.tasks and time.monotonic() < deadline:
+            time.sleep(0.02)
+        assert not cluster.scheduler.tasks
+
+
+def test_a_worker_without_flexcap_is_told_to_install_it(workplace, start, wait_for, flexcap):
+    pytest.importorskip("distributed")
+    _, address = start_scheduler(start, wait_for)
+    start("distributed.cli.dask_worker", address, *LOCAL, "--no-nanny", "--local-directory", ".", cwd="bare")
+    code, _, error = flexcap("leaderboard", "suite", "--policies", "af", "--scheduler", address, "--out", "o")
+    assert code == 2
+    assert "on a worker, No module named 'flexenv'; install flexcap on every worker" in error
 
 
 def test_an_address_without_a_scheduler_is_refused(suite):
