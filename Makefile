@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 LINKS := .links
+FLOORS := .floors
 
-.PHONY: setup links run test lint editors bench
+.PHONY: setup links run test lint editors floors bench
 
 setup: $(READY) links
 
@@ -33,6 +34,13 @@ lint: setup
 
 editors: setup
 	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv $(FLOORS)
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' | grep -v setuptools >$(FLOORS)/oldest.txt
+	$(FLOORS)/bin/pip install --constraint $(FLOORS)/oldest.txt ".[cluster]" import-linter pytest pytest-xdist
+	FLEXCAP_THREADS=1 OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest --numprocesses 2
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
