@@ -150,6 +150,7 @@ def _complete(run: _Run, folder: RunFolder | None) -> Agent:
 def describe(instance: InstanceLike, algo: str, seed: int, settings: Mapping[str, Any]) -> Description:
     """Check what was asked for, and fill in the defaults."""
     problem = load_instance(instance)
+    model_of(problem).require(algo)
     warm_up_periods(model_of(problem))
     return Description(algo, check_seed(seed), settings_for(algo, model_of(problem), settings), problem)
 

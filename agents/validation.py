@@ -31,10 +31,10 @@ class Validator:
         model = self._model
         chains, totals = Chains(model, self._keys), np.zeros(len(self._keys))
         for block in chains.blocks(whole_cycles(model, 50 + 5 * model.relaxation)):
-            roll(chains.inventory, block)
+            roll(chains.stock, block)
         horizon = whole_cycles(model, 400 + 5 * model.relaxation)
         for block in chains.blocks(horizon):
-            levels = roll(chains.inventory, block).reshape(model.products, -1)
+            levels = roll(chains.stock, block).reshape(model.products, -1)
             costs, _ = expected_costs(model.loss, levels, block.states[:-1].ravel())
             totals += costs.reshape(-1, len(totals)).sum(axis=0)
         return totals / horizon

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from flexenv.demand.streams import MAX_SEED, Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.stepping.simulator import REWARD, Simulator
-from flexenv.stepping.spaces import Float32s
+from flexenv.support.compiled import Float32s
 from flexenv.support.errors import InputError, check_count
 
 

@@ -7,6 +7,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_loader
@@ -102,7 +103,7 @@ def resolve_agent(spec: str, instance: Instance) -> tuple[str, Policy]:
             raise InputError(f"agent: {spec} raised {describe_error(error)}") from error
 
     policy = guarded(policy_for, import_object(spec), instance)
-    return spec, lambda inventory, demand_state: guarded(policy, inventory, demand_state)
+    return spec, lambda *state, **extras: guarded(partial(policy, **extras), *state)
 
 
 def resolve_agents(specs: Iterable[str], instance: Instance) -> dict[str, Policy]:

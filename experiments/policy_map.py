@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from flexenv.baselines import af
-from flexenv.problem.dynamics import check_plans
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
+from flexenv.problem.plans import check_plans
 from flexenv.scoring.policy import Policy
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_count
@@ -53,7 +53,7 @@ class Slice(NamedTuple):
     def plans(self, policy: Policy) -> Floats:
         rows = self.stock.reshape(-1, self.instance.num_products)
         plans = policy(rows.copy(), np.full(len(rows), self.state))
-        plans = check_plans(plans, rows.shape, self.instance.capacity, self.instance.whole_units)
+        plans = check_plans(plans, model_of(self.instance), rows.T, np.full(len(rows), self.state))
         return plans.reshape(self.stock.shape)
 
     def switching_curve(self, plans: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError
 
 if TYPE_CHECKING:
     from flexenv.problem.catalogue import instance_names, load_instance
@@ -24,6 +24,7 @@ __all__ = [
     "Policy",
     "Score",
     "TooLargeError",
+    "UnsupportedError",
     "as_policy",
     "as_predictor",
     "evaluate",

@@ -9,29 +9,31 @@ from numpy.typing import NDArray
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import REWARD, Simulator
-from flexenv.stepping.spaces import Float32s
+from flexenv.support.compiled import Float32s
 from flexenv.support.errors import check_choice
 
 
 class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
-    """N products share one production capacity; unmet demand is backordered.
+    """N products share one production capacity, with any set-ups, lead times and lost sales.
 
     ## Action space
     `Box(-1, 1, (N,))`. With `order_up_to`, -1 makes nothing, 0 aims at the product's newsvendor level and
     +1 at a ceiling. With `quantity`, -1 to +1 is none to all of the capacity. Requests that exceed the
-    capacity are scaled down, so every finite action is a feasible plan.
+    capacity are scaled down, so every finite action is a feasible plan. With set-ups, `order_up_to`'s 0 is
+    a textbook (s, S) policy, and every action up to -0.5 (in `quantity`, up to 0) makes nothing.
 
     ## Observation space
     Each product's net inventory, centred, scaled and squashed into (-10, 10); then the demand state,
-    one-hot, if the instance has several.
+    one-hot, if the instance has several; then any pipeline; then, with carry-over, the set-up, one-hot.
 
     ## Reward
-    Minus the period's holding and backorder cost (`realized`), or minus its expectation given the stock
-    after production (`expected`). `info` holds `cost`, `production`, `demand` and `inventory` in real units.
+    Minus the period's cost (`realized`), or minus its expectation given the stock
+    after production (`expected`). `info` holds `cost`, `production`, `demand` and `inventory` in real units,
+    and `pipeline`, `setup` and `lost` where the instance has them.
 
     ## Start
-    Each product's newsvendor level less its mean demand, in demand state 0. The reset options `inventory`
-    and `demand_state` change that, and `demand` (with `demand_states`) replays a history.
+    Each product's newsvendor level less its mean demand, in demand state 0. The reset options `inventory`,
+    `pipeline`, `setup` and `demand_state` change that, and `demand` (with `demand_states`) replays a history.
 
     ## End
     Never terminates. `gym.make` truncates after 1,000 periods, and a replay truncates when it runs out.
@@ -74,6 +76,7 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
             "production": np.zeros(self._products),
             "demand": np.zeros(self._products),
             "inventory": self._simulator.inventory[:, 0].copy(),
+            **(self._simulator.plant_info() if self._simulator.is_plant else {}),
         }
 
     def step(self, action: Float32s) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
@@ -86,6 +89,8 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
             "demand": record[n : 2 * n],
             "inventory": record[2 * n : 3 * n],
         }
+        if self._simulator.is_plant:
+            info |= self._simulator.plant_info(record)
         return observation, record.item(REWARD), False, self._simulator.replay_ended, info
 
     def render(self) -> str | NDArray[np.uint8] | None:

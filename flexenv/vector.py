@@ -13,13 +13,10 @@ from flexenv.env import FlexCapEnv
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import COST, REWARD, Simulator
-from flexenv.stepping.spaces import Float32s
-from flexenv.support.compiled import Floats
+from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import InputError, check_choice, check_count
 
 Flags = NDArray[np.bool_]
-
-MASK_KEYS = ("_cost", "_production", "_demand", "_inventory")
 
 
 class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
@@ -60,6 +57,8 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._products = self.instance.num_products
         self._production = np.zeros((num_envs, self._products))
+        keys = ["cost", "production", "demand", "inventory", *self._simulator.plant_info()]
+        self._mask_keys = tuple(f"_{key}" for key in keys)
         self._everyone = np.ones(num_envs, bool)
         # One counter and each env's deadline on it: a step compares two ints, not two arrays.
         self._time, self._first_deadline = 0, self._limit
@@ -98,8 +97,9 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
             "production": production,
             "demand": demand,
             "inventory": inventory,
+            **self._simulator.plant_info(),
         }
-        return observations, info | dict.fromkeys(MASK_KEYS, mask.copy())
+        return observations, info | dict.fromkeys(self._mask_keys, mask.copy())
 
     def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
         envs, n = self.num_envs, self._products
@@ -115,8 +115,10 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
             "production": self._production,
             "demand": columns[:, n : 2 * n],
             "inventory": columns[:, 2 * n : 3 * n],
-            **dict.fromkeys(MASK_KEYS, mask),
+            **dict.fromkeys(self._mask_keys, mask),
         }
+        if self._simulator.is_plant:
+            info |= self._simulator.plant_info(record)
         if self._time < self._first_deadline:
             return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
         truncated = self._deadlines <= self._time
@@ -125,9 +127,11 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
             for env in np.flatnonzero(truncated):
                 final[env] = observations[env]
             # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
-            final_info = info | dict.fromkeys(MASK_KEYS, truncated.copy())
+            final_info = info | dict.fromkeys(self._mask_keys, truncated.copy())
             observations, fresh = self._restart(truncated)
-            info |= {key: np.where(truncated, fresh[key].T, info[key].T).T for key in info.keys() - MASK_KEYS}
+            info |= {
+                key: np.where(truncated, fresh[key].T, info[key].T).T for key in info.keys() - self._mask_keys
+            }
             info |= {"final_obs": final, "final_info": final_info}
             info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
         return observations, record[REWARD], np.zeros(envs, bool), truncated, info

@@ -23,8 +23,8 @@ from flexenv.planning.fitting import Fit, fit
 from flexenv.planning.plans import policy_on
 from flexenv.planning.replay import Replay, batch_means, replay
 from flexenv.planning.replay_figure import draw_replays
-from flexenv.problem.dynamics import check_plans
-from flexenv.problem.model import model_of
+from flexenv.problem.model import Model, model_of
+from flexenv.problem.plans import check_plans
 from flexenv.scoring.evaluation import evaluate
 from flexenv.scoring.policy import Policy
 from flexenv.scoring.rollout import warm_up_periods
@@ -236,12 +236,13 @@ def replay_rest(
     instance, demand, states = fitted.instance, replayed.demand, fitted.season.states(replayed)
     model = model_of(instance)
     warm_up_periods(model)
-    whole_units = model.whole_units and not (demand % 1).any()  # replayed fractions leave fractional stock
+    checked = Model(model.instance)
+    checked.whole_units &= not (demand % 1).any()  # replayed fractions leave fractional stock
 
     def deciding(policy: Policy) -> Callable[[int, Floats], Floats]:
         def decide(period: int, stock: Floats) -> Floats:
             plans = policy(stock[None], states[period : period + 1].copy())
-            return np.asarray(check_plans(plans, (1, model.products), model.capacity, whole_units)[0])
+            return np.asarray(check_plans(plans, checked, stock[:, None], states[period : period + 1])[0])
 
         return decide
 

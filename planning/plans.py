@@ -17,10 +17,10 @@ from flexenv.planning.files.product_values import STOCK, ProductValues, by_produ
 from flexenv.planning.files.words import find, fold
 from flexenv.planning.seasons import MONTH_NAMES
 from flexenv.problem.catalogue import InstanceLike, load_instance
-from flexenv.problem.dynamics import check_plans
 from flexenv.problem.instance import Instance
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import model_of
+from flexenv.problem.plans import check_plans
 from flexenv.scoring.policy import Policy
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_count
@@ -175,9 +175,10 @@ def plan(
             f"inventory: {names[at]!r} has {stock[at]:g}; this instance has whole units, so round it"
         )
     states = np.array([_demand_state(instance, state, warnings)])
+    model.require("plan")
     acting = policy_on(policy, instance, seed)
     plans = acting(stock[None].copy(), states.copy())
-    production = check_plans(plans, (1, len(names)), model.capacity, model.whole_units)[0]
+    production = check_plans(plans, model, stock[:, None], states)[0]
     targets = levels = stock + production
     if isinstance(acting, baselines.BaseStockPolicy):
         targets = np.broadcast_to(acting.base_stocks, model.mean.shape)[states[0]].copy()

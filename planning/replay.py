@@ -53,7 +53,7 @@ def replay(decide: Callable[[int, Floats], Floats], model: Model, demand: Floats
     stock, levels = model.start[:, None].copy(), np.empty((model.products, 1))
     for period, sold in enumerate(demand):
         production[period] = decide(period, stock[:, 0].copy())
-        advance(stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
+        advance(model.plant, stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
         inventory[period] = stock[:, 0]
     costs = np.vectorize(period_cost, [float])(inventory, model.holding, model.backorder)
     return Replay(demand, production, inventory, costs)

@@ -8,8 +8,7 @@ import numpy as np
 from flexenv.agents.networks.bridge import Array, PullBack
 from flexenv.demand import markov
 from flexenv.problem.model import Model
-from flexenv.stepping.spaces import Float32s
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
 
 FEATURES = 20
 TOTALS = 4

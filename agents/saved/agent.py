@@ -57,6 +57,7 @@ class Agent:
                 f"not on {self.instance.name}; give that instance, or train with the shared network"
             )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
+        self._model.require("agent")
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
             self._network = actor_network(self._model, settings)
         load_weights(self._network, self._weights)

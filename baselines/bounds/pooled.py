@@ -110,6 +110,7 @@ def _step(model: Model) -> tuple[float, bool]:
 
 @lru_cache(maxsize=8)
 def bound_of(model: Model) -> Bound:
+    model.require("the paper's lower bound")
     if model.states > 1:
         warm_up_periods(model)  # value iteration slows with the load just as simulation does
     step, exact = _step(model)

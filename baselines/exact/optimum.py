@@ -68,8 +68,8 @@ def _visited_box(model: Model) -> Box:
     policy = tuned(model.instance)
     chains = Chains(model, stream_keys(0, Purpose.FITTING, 64))
     for block in chains.blocks(warm_up_periods(model)):
-        policy.roll(chains.inventory, block)
-    ends = [policy.roll(chains.inventory, block) - block.demand for block in chains.blocks(4000)]
+        policy.roll(chains.stock, block)
+    ends = [policy.roll(chains.stock, block) - block.demand for block in chains.blocks(4000)]
     low = np.quantile(np.concatenate(ends, axis=1).reshape(model.products, -1), 2e-3, axis=1)
     high = np.atleast_2d(policy.base_stocks).max(axis=0)
     # Stock of a product without demand could never fall again, so its axis is the single point 0.
@@ -166,6 +166,7 @@ def optimal(instance: InstanceLike = DEFAULT_INSTANCE, *, step: float | None = N
     `step` fixes the lattice, and must divide the capacity. Raises `TooLargeError` or `ConvergenceError`.
     """
     model = model_of(load_instance(instance))
+    model.require("optimal")
     if step is not None:
         if (
             not 0 < step <= model.capacity

@@ -148,7 +148,7 @@ class BaseStockPolicy:
         return _plans(self.path, self._model.capacity, stock, states, chances).reshape(np.shape(inventory))
 
     def suits(self, model: Model) -> bool:
-        return self._model.has_same_plans(model)
+        return self._model.has_same_plans(model) and not model.features
 
     def roll(self, inventory: Floats, block: Block, /) -> Floats:
         stocks = inventory.T.copy()

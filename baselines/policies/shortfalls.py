@@ -88,15 +88,16 @@ class Shortfalls:
     @classmethod
     def simulate(cls, model: Model, path: Floats, seed: int, periods: float) -> "Shortfalls":
         """`path` starts at zero, so that stock after production is minus the shortfall."""
+        model.require("the paper's policies")
         policy = BaseStockPolicy("", model, path)
         warm_up, horizon = warm_up_periods(model), whole_cycles(model, periods / (GROUPS * CHAINS_PER_GROUP))
 
         def run(chains: Chains) -> Floats:
             bins = np.zeros((model.products, model.states, BINS, 2))
             for block in chains.blocks(warm_up):
-                policy.roll(chains.inventory, block)
+                policy.roll(chains.stock, block)
             for block in chains.blocks(horizon):
-                _count(bins, policy.roll(chains.inventory, block), block.states, model.scale)
+                _count(bins, policy.roll(chains.stock, block), block.states, model.scale)
             return bins
 
         keys = stream_keys(seed, Purpose.FITTING, GROUPS * CHAINS_PER_GROUP)

@@ -89,7 +89,7 @@ def _run(model: Model, path: Floats, chains: Chains, periods: int) -> tuple[Floa
     block = model.sampler.block(chains.keys, np.array([chains.time]), chains.states, periods)
     chains.time, chains.states = chains.time + periods, block.states[-1]
     states = block.states[:-1, 0]
-    stock, demand = chains.inventory.reshape(-1), block.demand.reshape(model.products, -1)
+    stock, demand = chains.stock.reshape(-1), block.demand.reshape(model.products, -1)
     return *_simulate(path, model.capacity, model.loss, stock, demand, states), states
 
 

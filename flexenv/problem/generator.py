@@ -1,42 +1,94 @@
 """Seeded instances of any size, load and variability."""
 
+import math
+from collections.abc import Sequence
+from numbers import Real
+
 import numpy as np
 
-from flexenv.problem.instance import MAX_PRODUCTS, Instance
+from flexenv.demand.marginal import Floats
+from flexenv.problem.instance import MAX_LEAD_TIME, MAX_PRODUCTS, Instance
 from flexenv.support.errors import InputError, check_count
 
 
+def _check_range(field: str, value: object, low: float, high: float, meaning: str) -> None:
+    if not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"{field}: give {meaning} from {low:g} to {high:g}, not {value!r}")
+
+
+def _log_uniform(draws: Floats, low: list[float], high: list[float]) -> Floats:
+    return np.asarray(np.round(low * np.divide(high, low) ** draws, 2))
+
+
 def generate_instance(
-    products: int, *, load: float = 0.95, variability: float = 0.7, seed: int = 0
+    products: int,
+    *,
+    load: float = 0.95,
+    variability: float = 0.7,
+    seed: int = 0,
+    whole_units: bool = False,
+    lead_time: int = 0,
+    lost_sales: float = 0.0,
+    setup_cost: float = 0.0,
+    setup_time: float = 0.0,
+    setup_carryover: bool = False,
+    capacity_use: float = 1.0,
+    shifts: Sequence[float] | None = None,
 ) -> Instance:
     """Unlike products with independent gamma demand. The same arguments always give the same instance.
 
     Each product draws, log-uniformly: a mean from 4 to 40; a std / mean from 2/3 to 3/2 of `variability`;
-    a holding cost from 0.5 to 2; and a backorder cost from 4 to 25 times its holding cost.
+    a holding cost from 0.5 to 2; a shortage cost from 4 to 25 times its holding cost; a set-up cost and time
+    from half to twice those given; and a use of capacity from 1 to `capacity_use`. Its lead time is uniform
+    up to `lead_time`. The share `lost_sales` of products lose their sales, and `shifts` gives the relative
+    capacities of a cycle of states.
     """
     products = check_count("products", products, 1, MAX_PRODUCTS)
     seed = check_count("seed", seed, 0, 2**32 - 1)
-    if not 0 < load < 1:
-        raise InputError(f"load: give a share of capacity above 0 and below 1, not {load!r}")
-    if not 0 <= variability <= 5:
-        raise InputError(f"variability: give a typical std / mean from 0 to 5, not {variability!r}")
-    low, high = np.array([[4, 2 / 3, 0.5, 4], [40, 3 / 2, 2, 25]])
+    lead_time = check_count("lead_time", lead_time, 0, MAX_LEAD_TIME)
+    _check_range("lost_sales", lost_sales, 0, 1, "a share of the products")
+    if not 0 < load < (10 if lost_sales else 1):
+        raise InputError(
+            f"load: give a share of capacity above 0 and below 1 (with lost_sales, below 10), not {load!r}"
+        )
+    _check_range("variability", variability, 0, 5, "a typical std / mean")
+    _check_range("setup_cost", setup_cost, 0, 1e9, "a typical cost")
+    _check_range("setup_time", setup_time, 0, 1e9, "a typical amount of capacity")
+    _check_range("capacity_use", capacity_use, 1, 1e3, "the largest use of capacity")
+    for shift in () if shifts is None else shifts:
+        _check_range("shifts", shift, 0, 1e9, "relative capacities")
+    if shifts is not None and not any(shifts):
+        raise InputError("shifts: give some state a capacity above 0, as in [1, 1, 1, 1, 1, 0, 0]")
     # RandomState's stream is frozen across numpy releases; Generator's is not.
-    draws = np.round(low * (high / low) ** np.random.RandomState(seed).random_sample((products, 4)), 2)
+    random = np.random.RandomState(seed)
+    draws = _log_uniform(random.random_sample((products, 4)), [4, 2 / 3, 0.5, 4], [40, 3 / 2, 2, 25])
+    plant = _log_uniform(random.random_sample((products, 3)), [0.5, 0.5, 1], [2, 2, capacity_use])
+    lead_times = (random.random_sample(products) * (lead_time + 1)).astype(int).tolist()
+    loses = random.random_sample(products).argsort() < math.ceil(lost_sales * products)
+    rows = [
+        {
+            "holding_cost": holding,
+            "lost_sale_cost" if loses[n] else "backorder_cost": round(holding * ratio, 4),
+            "lead_time": lead_times[n],
+            "setup_cost": round(setup_cost * cost, 4),
+            "setup_time": round(setup_time * time, 4),
+            "capacity_use": use,
+            "demand": {"distribution": "gamma", "mean": mean, "std": round(mean * spread * variability, 6)},
+        }
+        for n, (mean, spread, holding, ratio, cost, time, use) in enumerate(
+            np.hstack([draws, plant]).tolist()
+        )
+    ]
+    mean_capacity = float((draws[:, 0] * plant[:, 2]).sum()) / load
+    shares = np.ones(1) if shifts is None else np.divide(shifts, np.mean(shifts))
+    capacities = [
+        math.ceil(each) if whole_units else round(each, 6) for each in (mean_capacity * shares).tolist()
+    ]
     return Instance(
         name=f"generated/n{products}-s{seed}",
         description=f"{products:,} unlike products at {load * 100:g}% load",
-        capacity=round(float(draws[:, 0].sum()) / load, 6),
-        products=[
-            {
-                "holding_cost": holding,
-                "backorder_cost": round(holding * ratio, 4),
-                "demand": {
-                    "distribution": "gamma",
-                    "mean": mean,
-                    "std": round(mean * spread * variability, 6),
-                },
-            }
-            for mean, spread, holding, ratio in draws.tolist()
-        ],
+        capacity=capacities[0] if shifts is None else capacities,
+        whole_units=whole_units,
+        setup_carryover=setup_carryover,
+        products=rows,
     )

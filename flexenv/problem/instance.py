@@ -5,6 +5,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,13 +16,15 @@ from pydantic import Discriminator, Field, Tag, ValidationError, field_validator
 from flexenv.demand import markov
 from flexenv.demand.distributions import AnyDistribution, Distribution, Empirical, marginal
 from flexenv.demand.marginal import Floats, Marginal
+from flexenv.problem.workload import Workload
 from flexenv.support.errors import InputError
 from flexenv.support.files import check_format_version, write_atomic
-from flexenv.support.schema import Number, Positive, Record, explain
+from flexenv.support.schema import NonNegative, Number, Positive, Record, explain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # an instance that uses no plant field is still written as version 1
 MAX_PRODUCTS = 2000
 MAX_STATES = 64
+MAX_LEAD_TIME = 100
 MAX_DISTRIBUTIONS = 8000  # products x states; each takes about 200 kB of tables
 
 
@@ -39,12 +42,43 @@ Correlation = Annotated[
     Annotated[Number, Tag("<one>")] | Annotated[Matrix, Tag("<many>")], Discriminator(_one_or_many)
 ]
 
+Capacity = Annotated[
+    Annotated[Positive, Tag("<one>")] | Annotated[tuple[NonNegative, ...], Tag("<many>")],
+    Discriminator(_one_or_many),
+]
+PRODUCT_FEATURES = ("lead_time", "lost_sale_cost", "setup_cost", "setup_time", "capacity_use")
+
 
 class Product(Record):
     name: Name = ""
     holding_cost: Positive
-    backorder_cost: Positive
+    backorder_cost: Positive | None = None
+    lost_sale_cost: Positive | None = None
+    lead_time: int = 0
+    setup_cost: NonNegative = 0.0
+    setup_time: NonNegative = 0.0
+    capacity_use: Annotated[Positive, Field(ge=1e-9)] = 1.0
     demand: Demand
+
+    @field_validator("lead_time", mode="before")
+    @classmethod
+    def _check_lead_time(cls, value: Any) -> Any:
+        with suppress(TypeError, ValueError, OverflowError):
+            if not isinstance(value, bool | np.bool_) and float(value) in range(MAX_LEAD_TIME + 1):
+                return int(float(value))
+        raise ValueError(
+            f"give a whole number of periods from 0 to {MAX_LEAD_TIME}, not {value!r:.60}; round it, or "
+            "choose another length of period"
+        )
+
+    @model_validator(mode="after")
+    def _check_shortage(self) -> Self:
+        if (self.backorder_cost is None) == (self.lost_sale_cost is None):
+            raise ValueError(
+                "give backorder_cost if unmet demand waits, or lost_sale_cost if it leaves; "
+                + ("both are missing" if self.backorder_cost is None else "remove one of the two")
+            )
+        return self
 
     def demand_in(self, state: int) -> Distribution:
         return self.demand[state] if isinstance(self.demand, tuple) else self.demand
@@ -58,8 +92,9 @@ class Instance(Record):
 
     name: Name = "custom"
     description: str = ""
-    capacity: Positive
+    capacity: Capacity
     whole_units: bool = False
+    setup_carryover: bool = False
     correlation: Correlation | None = None
     aligned: bool = False
     transitions: Matrix | None = None
@@ -84,7 +119,27 @@ class Instance(Record):
 
     @property
     def num_states(self) -> int:
-        return max(len(p.demand) if isinstance(p.demand, tuple) else 1 for p in self.products)
+        fields = [self.capacity, *(product.demand for product in self.products)]
+        return max(len(field) if isinstance(field, tuple) else 1 for field in fields)
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The fields in use that the paper's model lacks; `capacity` stands for a list of capacities."""
+        used = [
+            name
+            for name in PRODUCT_FEATURES
+            if any(getattr(p, name) != Product.model_fields[name].default for p in self.products)
+        ]
+        return (
+            *used,
+            *["setup_carryover"] * self.setup_carryover,
+            *["capacity"] * isinstance(self.capacity, tuple),
+        )
+
+    @property
+    def capacities(self) -> Floats:
+        """One for each state."""
+        return np.full(self.num_states, self.capacity, dtype=float)
 
     @property
     def product_names(self) -> tuple[str, ...]:
@@ -92,11 +147,12 @@ class Instance(Record):
 
     @property
     def holding_costs(self) -> Floats:
-        return np.array([product.holding_cost for product in self.products])
+        return column(self, "holding_cost")
 
     @property
     def backorder_costs(self) -> Floats:
-        return np.array([product.backorder_cost for product in self.products])
+        """0 for a product with lost sales."""
+        return column(self, "backorder_cost")
 
     @property
     def mean_demand(self) -> Floats:
@@ -106,7 +162,8 @@ class Instance(Record):
 
     @property
     def load(self) -> float:
-        return float(self.mean_demand.sum() / self.capacity)
+        """The share of the mean capacity that all demand would take, without set-ups."""
+        return float((self.mean_demand * column(self, "capacity_use")).sum() / mean_capacity(self))
 
     @property
     def fingerprint(self) -> str:
@@ -122,7 +179,7 @@ class Instance(Record):
 
     def to_dict(self) -> dict[str, Any]:
         fields = self.model_dump(mode="json", exclude_defaults=True)
-        return {"format_version": FORMAT_VERSION, "name": self.name, **fields}
+        return {"format_version": FORMAT_VERSION if self.features else 1, "name": self.name, **fields}
 
     def replace(self, **changes: Any) -> "Instance":
         """A validated copy with some fields changed."""
@@ -151,18 +208,39 @@ class Instance(Record):
         [(name, uses)] = Counter(self.product_names).most_common(1)
         if uses > 1:
             raise ValueError(f"products: the name {name!r} is used {uses} times; give each its own")
-        if self.whole_units and not self.capacity.is_integer():
-            raise ValueError(f"capacity: {self.capacity} is not a whole number, as whole_units needs")
         _check_states(self)
+        _check_capacity(self)
         _check_correlation(self)
         _check_alignment(self)
         _check_distributions(self)
-        if (load := self.load) >= 1 - 1e-9:
-            raise ValueError(
-                f"capacity: {self.capacity:g} does not exceed the mean demand of {load * self.capacity:.6g} "
-                f"(load {load:.1%}), so the backlog would grow without end; raise it"
-            )
+        _check_load(self)
         return self
+
+
+def column(instance: Instance, field: str) -> Floats:
+    """One field of every product, with 0 where it is not given."""
+    return np.array([getattr(product, field) or 0 for product in instance.products], dtype=float)
+
+
+def mean_capacity(instance: Instance) -> float:
+    if isinstance(instance.capacity, tuple):
+        return float(markov.stationary_law(transition_matrix(instance)) @ instance.capacities)
+    return instance.capacity
+
+
+def utilisation(instance: Instance) -> float:
+    """The share of all time that backordered demand needs, set-ups included."""
+    mean = instance.mean_demand
+    must = (instance.backorder_costs > 0) & (mean > 0)
+    return Workload(
+        mean[must],
+        column(instance, "capacity_use")[must],
+        column(instance, "setup_time")[must],
+        instance.capacities,
+        markov.stationary_law(transition_matrix(instance)),
+        instance.whole_units,
+        instance.setup_carryover,
+    ).utilisation()
 
 
 def marginals(instance: Instance) -> list[list[Marginal]]:
@@ -188,6 +266,11 @@ def _square(field: str, rows: Matrix, size: int, unit: str) -> Floats:
 
 def _check_states(instance: Instance) -> None:
     states = instance.num_states
+    if isinstance(instance.capacity, tuple) and len(instance.capacity) != max(states, 1):
+        raise ValueError(
+            f"capacity: has {len(instance.capacity)} entries for {max(states, 1)} states; give one for each "
+            "state, or one number without a list"
+        )
     for index, product in enumerate(instance.products):
         if isinstance(product.demand, tuple) and len(product.demand) != max(states, 1):
             raise ValueError(
@@ -204,7 +287,7 @@ def _check_states(instance: Instance) -> None:
         raise ValueError(f"state_names: give {states} different names, one for each demand state")
     if instance.transitions is None:
         return
-    matrix = _square("transitions", instance.transitions, states, "entry of the products' demand lists")
+    matrix = _square("transitions", instance.transitions, states, "entry of the lists of demand or capacity")
     for index, row in enumerate(matrix):
         if row.min() < 0 or abs(row.sum() - 1) > 1e-6:
             raise ValueError(f"transitions[{index}]: give probabilities that sum to 1, not {row.tolist()}")
@@ -257,3 +340,37 @@ def _check_distributions(instance: Instance) -> None:
                 marginal(demand, instance.whole_units)
             except ValueError as error:
                 raise ValueError(f"products[{index}].demand: {error}") from None
+
+
+def _check_capacity(instance: Instance) -> None:
+    capacities = instance.capacities
+    if not (largest := capacities.max()):
+        raise ValueError("capacity: is 0 in every state; give some state a capacity")
+    # Where units or set-ups take fractions of it, a fractional capacity means something.
+    if instance.whole_units and not {"capacity_use", "setup_time"} & set(instance.features):
+        for capacity in capacities[capacities % 1 > 0]:
+            raise ValueError(f"capacity: {capacity} is not a whole number, as whole_units needs")
+    for index, product in enumerate(instance.products):
+        room = largest - product.setup_time
+        if room <= 0 or (instance.whole_units and room / product.capacity_use < 1 - 1e-9):
+            field = "setup_time" if product.setup_time else "capacity_use"
+            raise ValueError(
+                f"products[{index}].{field}: {getattr(product, field):g} leaves no room for a unit in any "
+                f"state, as the capacity is at most {largest:g}; lower it, or choose a longer period"
+            )
+
+
+def _check_load(instance: Instance) -> None:
+    if (share := utilisation(instance)) < 1 - 1e-9:
+        return
+    capacity = mean_capacity(instance)
+    if not instance.features:
+        raise ValueError(
+            f"capacity: {capacity:g} does not exceed the mean demand of {share * capacity:.6g} "
+            f"(load {share:.1%}), so the backlog would grow without end; raise it"
+        )
+    raise ValueError(
+        f"capacity: with a mean of {capacity:g}, backordered demand needs at least {share:.1%} of all time, "
+        "counting capacity_use and setup_time, so the backlog would grow without end; raise the capacity, "
+        "or give some products a lost_sale_cost instead"
+    )

@@ -7,15 +7,15 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from flexenv.demand.sampling import Block
-from flexenv.problem.dynamics import advance, check_plans
+from flexenv.problem.dynamics import advance
 from flexenv.problem.model import Model
-from flexenv.scoring.policy import Policy
+from flexenv.scoring.policy import Policy, ask
 from flexenv.support.compiled import Floats, Keys
 from flexenv.support.errors import TooLargeError
 
 MAX_RELAXATION = 5000
 
-# Moves inventory [product, chain] through a block, in place; returns the stock after each production.
+# Moves stock [row, chain] through a block, in place; returns `advance`'s levels [row, period, chain].
 Roller = Callable[[Floats, Block], Floats]
 
 
@@ -25,18 +25,18 @@ class CompiledPolicy(Protocol):
 
     def suits(self, model: Model) -> bool: ...
 
-    def roll(self, inventory: Floats, block: Block, /) -> Floats: ...
+    def roll(self, stock: Floats, block: Block, /) -> Floats: ...
 
 
 def roller(policy: Policy, model: Model) -> Roller:
     """Ask any policy for a plan each period, and check it."""
 
-    def roll(inventory: Floats, block: Block) -> Floats:
-        levels, level = np.empty_like(block.demand), np.empty_like(inventory)
-        for t in range(levels.shape[1]):
-            plans = policy(inventory.T.copy(), block.states[t].copy())
-            plans = check_plans(plans, inventory.T.shape, model.capacity, model.whole_units)
-            advance(inventory, plans.T.copy(), block.demand[:, t].copy(), level)
+    def roll(stock: Floats, block: Block) -> Floats:
+        _, periods, chains = block.demand.shape
+        levels, level = np.empty((model.level_rows, periods, chains)), np.empty((model.level_rows, chains))
+        for t in range(periods):
+            plans = ask(policy, model, stock, block.states[t])
+            advance(model.plant, stock, plans.T.copy(), block.demand[:, t].copy(), level)
             levels[:, t] = level
         return levels
 
@@ -64,7 +64,7 @@ class Chains:
 
     def __init__(self, model: Model, keys: Keys, time: int = 0, start: Floats | None = None) -> None:
         self.model, self.keys, self.time = model, keys, time
-        self.inventory = np.tile((model.start if start is None else start)[:, None], len(keys))
+        self.stock = np.tile((model.initial if start is None else start)[:, None], len(keys))
         self.states = np.zeros(len(keys), np.int64)
 
     def blocks(self, periods: int) -> Iterator[Block]:

@@ -39,6 +39,9 @@ class Score:
     warm_up: int  # left out at the start of each chain
     samples: tuple[float, ...] = field(repr=False)  # each independent chain's estimate of the cost
     demand_id: str = field(repr=False)  # scores with the same id met the same demand
+    setup_cost: float = 0.0
+    lost_sale_cost: float = 0.0
+    instability: str = ""  # the evidence against an unstable policy
 
     @property
     def stable(self) -> bool:

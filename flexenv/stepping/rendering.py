@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from flexenv.problem.states import positions
 from flexenv.stepping.simulator import Simulator
 from flexenv.support.compiled import Floats
 from flexenv.support.text import printable
@@ -12,15 +13,17 @@ from flexenv.support.text import printable
 RENDER_MODES = ("ansi", "rgb_array")
 SHOWN_PRODUCTS = 12
 WIDTH, ROW, LEFT, RIGHT = 640, 32, 130, 470
+PLANT_WIDTH = 160
 STOCK_COLOUR, BACKLOG_COLOUR, MADE_COLOUR = "#2b6cb0", "#c53030", "#4a5568"
 
 
 class Scene(NamedTuple):
     title: str
-    rows: list[tuple[str, float, float]]  # name, net inventory, last production
+    rows: list[tuple[str, float, float, str]]  # name, net inventory, last production, what a plant adds
     extent: float  # the stock that fills a bar
     used: float
     capacity: float
+    width: int  # in pixels
 
 
 def render(
@@ -33,14 +36,21 @@ def render(
     if instance.num_states > 1:
         state = simulator.states[env]
         title += f", demand state {instance.state_names[state] if instance.state_names else state}"
-    rows = list(
-        zip(map(printable, instance.product_names), inventory.tolist(), production.tolist(), strict=True)
-    )
+    model, stock = simulator.model, simulator.stock[:, env, None]
+    on_order = positions(model, stock)[:, 0] - inventory
+    remarks = [
+        f", on order {on_order[n]:,.1f}" * bool(model.lead_time[n])
+        + ", set up" * bool(model.carryover and stock[-1, 0] == n)
+        for n in range(model.products)
+    ]
+    names = map(printable, instance.product_names)
+    rows = list(zip(names, inventory.tolist(), production.tolist(), remarks, strict=True))
     if len(rows) > SHOWN_PRODUCTS:
         title += f", the {SHOWN_PRODUCTS} lowest stocks of {len(rows)}"
         rows = sorted(rows, key=lambda row: row[1])[:SHOWN_PRODUCTS]
-    extent = max(simulator.model.newsvendor.max(), *(abs(row[1]) for row in rows)) or 1.0
-    scene = Scene(printable(title), rows, extent, float(production.sum()), instance.capacity)
+    extent = max(model.newsvendor.max(), *(abs(row[1]) for row in rows)) or 1.0
+    width = WIDTH + PLANT_WIDTH * bool(model.depth or model.carryover)
+    scene = Scene(printable(title), rows, extent, *simulator.last_use(env, production), width)
     return _text(scene) if mode == "ansi" else _picture(scene)
 
 
@@ -50,11 +60,11 @@ def _stock(amount: float) -> str:
 
 def _text(scene: Scene) -> str:
     lines = [scene.title]
-    for name, stock, made in scene.rows:
+    for name, stock, made, remark in scene.rows:
         bar = round(15 * abs(stock) / scene.extent)
         left, right = ("-" * bar, "") if stock < 0 else ("", "#" * bar)
-        lines.append(f"{name:<12.12} {left:>15}|{right:<15} {_stock(stock):<16} made {made:,.1f}")
-    bar = round(29 * scene.used / scene.capacity)
+        lines.append(f"{name:<12.12} {left:>15}|{right:<15} {_stock(stock):<16} made {made:,.1f}{remark}")
+    bar = round(29 * scene.used / (scene.capacity or 1))
     return "\n".join(
         [*lines, f"{'capacity':<12} [{'=' * bar:<29}] {scene.used:,.1f} of {scene.capacity:g}", ""]
     )
@@ -63,7 +73,7 @@ def _text(scene: Scene) -> str:
 def _picture(scene: Scene) -> NDArray[np.uint8]:
     from PIL import Image, ImageDraw, ImageFont
 
-    image = Image.new("RGB", (WIDTH, ROW * (len(scene.rows) + 3)), "white")
+    image = Image.new("RGB", (scene.width, ROW * (len(scene.rows) + 3)), "white")
     draw = ImageDraw.Draw(image)
     font = ImageFont.load_default(13)
 
@@ -75,13 +85,13 @@ def _picture(scene: Scene) -> NDArray[np.uint8]:
 
     draw.text((12, ROW // 2), scene.title, "black", font, "lm")
     zero = (LEFT + RIGHT) / 2
-    for row, (name, stock, made) in enumerate(scene.rows, 1):
+    for row, (name, stock, made, remark) in enumerate(scene.rows, 1):
         colour = BACKLOG_COLOUR if stock < 0 else STOCK_COLOUR
         end = zero + (RIGHT - zero) * stock / scene.extent
-        line(row, name, zero, end, colour, f"{_stock(stock)}, made {made:,.1f}")
+        line(row, name, zero, end, colour, f"{_stock(stock)}, made {made:,.1f}{remark}")
     last = len(scene.rows) + 1
     draw.line((zero, ROW, zero, ROW * last), "black")
-    end = LEFT + (RIGHT - LEFT) * scene.used / scene.capacity
+    end = LEFT + (RIGHT - LEFT) * scene.used / (scene.capacity or 1)
     line(last + 1, "capacity used", LEFT, end, MADE_COLOUR, f"{scene.used:,.1f} of {scene.capacity:g}")
     draw.rectangle((LEFT, ROW * (last + 1) + 6, RIGHT, ROW * (last + 2) - 6), outline="black")
     return np.array(image)

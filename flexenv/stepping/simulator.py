@@ -7,23 +7,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexenv.demand.streams import Purpose, child_keys
+from flexenv.problem import dynamics
 from flexenv.problem.catalogue import InstanceLike, load_instance
-from flexenv.problem.dynamics import period_cost, transition
-from flexenv.problem.loss import expected_costs
+from flexenv.problem.dynamics import advance_inline, period_cost, transition
 from flexenv.problem.model import model_of
-from flexenv.stepping.spaces import BACKORDER, HOLDING, Codec, Float32s, write_observations, write_plans
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.problem.plans import capacity_used
+from flexenv.problem.states import extras, quantities, stock_of
+from flexenv.stepping.plant_spaces import write_plant_observations, write_plant_plans
+from flexenv.stepping.spaces import BACKORDER, HOLDING, Codec, write_observations, write_plans
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
 from flexenv.support.errors import InputError, TooLargeError, check_choice, check_count
 
 REWARD_MODES = ("realized", "expected")
 MAX_ENVS = 2**20
-MAX_CELLS = 2**25  # envs x products
-MAX_STOCK = 1e15
+MAX_CELLS = 2**25  # envs x rows of stock
 FIRST_BLOCK = 64  # periods drawn after a reset; blocks then grow, so that short episodes waste little
 # A step's record is [row, env]: a block of rows for each of these, one row a product ...
 PRODUCTION, DEMAND, INVENTORY = range(3)
-# ... and then these two.
+# ... on a plant, the rest of the stock and each product's lost sales; and then these two.
 COST, REWARD = -2, -1
+
+
+@inline_kernel
+def _all_finite(actions: Floats) -> bool:
+    finite = True
+    for action in actions.flat:
+        finite &= bool(abs(action) < np.inf)
+    return finite
 
 
 @inline_kernel
@@ -39,10 +49,7 @@ def _step(
 ) -> float:
     """Return the first env's cost, or -1 with nothing changed if an action is not finite."""
     products, envs = inventory.shape
-    finite = True
-    for action in actions.flat:
-        finite &= bool(abs(action) < np.inf)
-    if not finite:
+    if not _all_finite(actions):
         return -1.0
     work = record[3 * products :]
     write_plans(settings, actions, inventory, states[t], record[:products], work)
@@ -84,16 +91,50 @@ def _step_kernel(
     return _step(settings, actions, inventory, demand, states, t, observations, record.reshape(-1, envs))
 
 
-def _stock_array(field: str, values: object, whole_units: bool) -> Floats:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{field}: give numbers, not {values!r:.60}") from None
-    if not (np.abs(array) <= MAX_STOCK).all():
-        raise InputError(f"{field}: give finite numbers no larger than {MAX_STOCK:g}")
-    if whole_units and (array != np.rint(array)).any():
-        raise InputError(f"{field}: this instance has whole units, so give whole numbers")
-    return array
+@kernel
+def _plant_step_kernel(
+    plant: Floats,
+    settings: Floats,
+    levels: Floats,
+    before: Floats,
+    actions: Floats,
+    stock: Floats,
+    demand: Floats,
+    states: Ints,
+    t: int,
+    observations: Float32s,
+    record: Floats,
+) -> float:
+    """`_step_kernel` for any plant. `levels` gets those of `advance`, and `before` the last row of stock."""
+    (rows, envs), products = stock.shape, plant.shape[1]
+    if not _all_finite(actions):
+        return -1.0
+    record, queue = record.reshape(-1, envs), np.empty((2, products))
+    plans, sold = record[:products], record[products : 2 * products]
+    write_plant_plans(plant, settings, actions.reshape(envs, products), stock, states[t], plans, queue)
+    for n in range(products):
+        for i in range(envs):
+            sold[n, i] = demand[n, t, i]
+    for i in range(envs):
+        before[0, i] = stock[rows - 1, i]
+    advance_inline(plant, stock, plans, sold, levels)
+    for row in range(rows):
+        for i in range(envs):
+            record[INVENTORY * products + row, i] = stock[row, i]
+    costs, rewards = record[COST], record[REWARD]
+    for i in range(envs):
+        costs[i] = levels[products, i] if len(levels) > products else 0.0
+    for n in range(products):
+        holding, shortage = plant[dynamics.HOLDING, n], plant[dynamics.SHORTAGE, n]
+        lost = record[INVENTORY * products + rows + n]
+        for i in range(envs):
+            left = levels[n, i] - sold[n, i]
+            costs[i] += period_cost(left, holding, shortage)
+            lost[i] = stock[n, i] - left
+    for i in range(envs):
+        rewards[i] = -costs[i]
+    write_plant_observations(plant, settings, stock, states[t + 1], observations.reshape(envs, -1))
+    return float(costs[0])
 
 
 class Simulator:
@@ -104,16 +145,19 @@ class Simulator:
         self.envs = 1 if envs is None else check_count("num_envs", envs, 1, MAX_ENVS)
         self.instance = load_instance(instance)
         products = self.instance.num_products
-        if self.envs * products > MAX_CELLS:
-            raise TooLargeError(f"num_envs: with {products:,} products use at most {MAX_CELLS // products:,}")
         self.model = model_of(self.instance)
+        if self.envs * (rows := len(self.model.initial)) > MAX_CELLS:
+            raise TooLargeError(f"num_envs: with {products:,} products use at most {MAX_CELLS // rows:,}")
         self.codec = Codec(self.model, action_mode)
-        self.inventory = np.zeros((products, self.envs))
+        self.stock = np.zeros((rows, self.envs))
+        self.is_plant = bool(self.model.features)
+        self._levels = np.empty((self.model.level_rows * self.is_plant, self.envs))
+        self._carried = np.full((1, self.envs * self.is_plant), -1.0)  # before the last step, for rendering
         self.started = False
         batch = () if envs is None else (self.envs,)
         self._action_shape = (*batch, products)
         self._observation_shape = (*batch, self.codec.observation_size)
-        self._record_shape = (3 * products + 2, *batch)
+        self._record_shape = ((2 + self.is_plant) * products + rows + 2, *batch)
         self._expected = reward_mode == "expected"
         self._keys = np.random.default_rng().integers(2**64, size=self.envs, dtype=np.uint64)
         # The block of demand in use: when it began for each env, and the place in it.
@@ -124,6 +168,10 @@ class Simulator:
         self._replaying = False
 
     @property
+    def inventory(self) -> Floats:
+        return self.stock[: self.model.products]
+
+    @property
     def states(self) -> Ints:
         return np.array(self._states[self._t])
 
@@ -131,8 +179,30 @@ class Simulator:
     def replay_ended(self) -> bool:
         return self._replaying and self._t == self._periods
 
+    def plant_info(self, record: Floats | None = None) -> dict[str, Any]:
+        """`pipeline`, `setup` and `lost`, where the instance has them, from a step's record or at a reset."""
+        model, single = self.model, len(self._action_shape) == 1
+        if record is None:
+            record = np.zeros(self._record_shape)
+            record.reshape(-1, self.envs)[INVENTORY * model.products :][: len(self.stock)] = self.stock
+        info: dict[str, Any] = {}
+        first, end = (INVENTORY + 1) * model.products, COST - model.products
+        if model.depth:
+            pipeline = record[first : first + model.in_transit.size].T
+            info["pipeline"] = pipeline.reshape(*self._action_shape, model.depth)
+        if model.carryover:
+            info["setup"] = int(record[end - 1]) if single else record[end - 1].astype(np.int64)
+        if "lost_sale_cost" in model.features:
+            info["lost"] = record[end:COST].T
+        return info
+
+    def last_use(self, env: int, production: Floats) -> tuple[float, float]:
+        """The capacity that the last period's production used, and that it had."""
+        used = capacity_used(self.model, production[None], self._carried[:, env : env + 1])[0]
+        return float(used), float(self.model.capacities[self._states[max(self._t - 1, 0), env]])
+
     def observe(self) -> Float32s:
-        return self.codec.observations(self.inventory.T, self.states).reshape(self._observation_shape)
+        return self.codec.observations(self.stock.T, self.states).reshape(self._observation_shape)
 
     def reset(
         self,
@@ -144,11 +214,17 @@ class Simulator:
         """Start new episodes. Without a seed, an env's next episode follows from its last seed."""
         options = options or {}
         model, shape = self.model, (self.envs, self.instance.num_products)
-        inventory = _stock_array("inventory", options.get("inventory", model.start), model.whole_units)
+        inventory = quantities("inventory", options.get("inventory", model.start), model.whole_units)
         if inventory.shape not in (shape, shape[1:]):
             raise InputError(
                 f"inventory: give {shape[1]} numbers, one a product, not shape {inventory.shape}"
             )
+        usual = extras(model, model.initial[:, None])
+        for name, field in (("pipeline", "lead_time"), ("setup", "setup_carryover")):
+            if name in options and name not in usual and self.is_plant:
+                raise InputError(f"{name}: this instance has no {field}, so leave the option out")
+        rest = {name: options.get(name, values[0]) for name, values in usual.items()}
+        stock = stock_of(model, np.broadcast_to(inventory, shape), **rest)
         states = np.asarray(options.get("demand_state", 0))
         if (
             states.dtype.kind not in "iu"
@@ -164,7 +240,7 @@ class Simulator:
             if seed is not None:
                 keys[env] = seed % 2**64
         self._keys = np.where(chosen, child_keys(keys, -int(purpose)), self._keys)
-        self.inventory[:, chosen] = np.broadcast_to(inventory, shape)[chosen].T
+        self.stock[:, chosen] = stock[:, chosen]
         self._clocks = np.where(chosen, 0, self._clocks + self._t)
         self._states = np.where(chosen, states, self.states).astype(np.int64)[None]
         self._t = self._periods = 0
@@ -176,7 +252,7 @@ class Simulator:
 
     def _history(self, options: Mapping[str, Any], first_state: int) -> tuple[Floats, Ints]:
         model = self.model
-        demand = _stock_array("demand", options["demand"], model.whole_units)
+        demand = quantities("demand", options["demand"], model.whole_units)
         if len(self._action_shape) > 1:
             raise InputError("demand: only the single env replays a history; use gym.make")
         if demand.ndim != 2 or demand.shape[1] != model.products or not len(demand) or demand.min() < 0:
@@ -221,14 +297,19 @@ class Simulator:
             self._draw_block()
         observations, record = np.empty(self._observation_shape, "f"), np.empty(self._record_shape)
         t = self._t
-        cost = _step_kernel(
-            self.codec.settings, actions, self.inventory, self._demand, self._states, t, observations, record
-        )
+        if self.is_plant:
+            shared = actions, self.stock, self._demand, self._states, t, observations, record
+            cost = _plant_step_kernel(
+                self.model.plant, self.codec.settings, self._levels, self._carried, *shared
+            )
+        else:
+            cost = _step_kernel(
+                self.codec.settings, actions, self.stock, self._demand, self._states, t, observations, record
+            )
         if cost < 0:
             raise InputError("action: holds NaN or infinity; give finite numbers")
         self._t = t + 1
         if self._expected:
-            levels = self.inventory + self._demand[:, t]
-            costs, _ = expected_costs(self.model.loss, levels, self._states[t])
-            record.reshape(-1, self.envs)[REWARD] = -costs.sum(axis=0)
+            levels = self._levels if self.is_plant else self.stock + self._demand[:, t]
+            record.reshape(-1, self.envs)[REWARD] = -self.model.expected_costs(levels, self._states[t])
         return observations, record, cost

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 
 from flexenv.problem.dynamics import whole_part
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.stepping import plant_spaces
+from flexenv.stepping.plant_spaces import BOUND, squash
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
 from flexenv.support.errors import check_choice
 
-Float32s = NDArray[np.float32]
-
 ACTION_MODES = ("order_up_to", "quantity")
-BOUND = 10.0  # of an observation of stock
 WINDOW = 2.0  # the slope of the target in the action at zero, in units of the product's scale
 # Rows of the table of settings, which kernels take as one array because each argument costs time.
 CENTRE, SCALE, WIDTH, HEADROOM, HOLDING, BACKORDER, CAPACITY, WHOLE_UNITS, QUANTITY_MODE = range(9)
@@ -93,8 +92,7 @@ def write_observations(
     for n in range(products):
         centre, scale = settings[CENTRE, n], settings[SCALE, n]
         for i in range(cases):
-            distance = inventory[n, i] - centre
-            work[0, i] = BOUND * distance / (BOUND * scale + abs(distance))
+            work[0, i] = squash(inventory[n, i] - centre, scale)
         for i in range(cases):
             observations[i, n] = work[0, i]
     for state in range(observations.shape[1] - products):
@@ -120,27 +118,41 @@ def _columns(rows: Floats) -> Floats:
     return np.ascontiguousarray(rows.T, dtype=float)
 
 
+def _unsquash(observed: Floats) -> Floats:
+    return np.asarray(BOUND * observed / np.maximum(BOUND - np.abs(observed), 1e-7))
+
+
 class Codec:
-    """Translates batches, one case a row, between real units and the environment's spaces."""
+    """Translates batches, one case a row, between real units and the environment's spaces.
+
+    A row of `inventory` holds the whole of a system's stock: see `dynamics`.
+    """
+
+    def __new__(cls, model: Model | None = None, action_mode: str = "order_up_to") -> "Codec":
+        return super().__new__(PlantCodec if model and model.features else cls)
 
     def __init__(self, model: Model, action_mode: str = "order_up_to") -> None:
         check_choice("action_mode", action_mode, ACTION_MODES)
-        self.products = model.products
-        self.observation_size = model.products + (model.states if model.states > 1 else 0)
-        self.settings = np.empty((NEWSVENDOR + model.states, model.products))
-        self.settings[CENTRE], self.settings[SCALE] = model.start, model.scale
-        self.settings[WIDTH] = WINDOW * model.scale
-        self.settings[HEADROOM] = WINDOW * model.scale + model.buffer
-        self.settings[HOLDING], self.settings[BACKORDER] = model.holding, model.backorder
-        self.settings[CAPACITY], self.settings[WHOLE_UNITS] = model.capacity, model.whole_units
-        self.settings[QUANTITY_MODE] = action_mode == "quantity"
-        self.settings[NEWSVENDOR:] = model.newsvendor
+        self.products, self._model = model.products, model
+        flags = model.states if model.states > 1 else 0
+        sizes = [model.products, flags, model.lead_time.sum(), model.products * model.carryover]
+        self.observation_size, self._sizes = int(sum(sizes)), sizes
+        self.settings = self._settings(model, action_mode)
+
+    def _settings(self, model: Model, action_mode: str) -> Floats:
+        settings = np.empty((NEWSVENDOR + model.states, model.products))
+        settings[CENTRE], settings[SCALE] = model.start, model.scale
+        settings[WIDTH] = WINDOW * model.scale
+        settings[HEADROOM] = WINDOW * model.scale + model.buffer
+        settings[HOLDING], settings[BACKORDER] = model.holding, model.backorder
+        settings[CAPACITY], settings[WHOLE_UNITS] = model.capacity, model.whole_units
+        settings[QUANTITY_MODE] = action_mode == "quantity"
+        settings[NEWSVENDOR:] = model.newsvendor
+        return settings
 
     def observation_space(self) -> Space[Any]:
-        is_stock = np.arange(self.observation_size) < self.products
-        return Box(
-            np.where(is_stock, -BOUND, 0).astype(np.float32), np.where(is_stock, BOUND, 1).astype(np.float32)
-        )
+        low, high = np.repeat(np.array([[-BOUND, 0, 0, 0], [BOUND, 1, BOUND, 1]], np.float32), self._sizes, 1)
+        return Box(low, high)
 
     def action_space(self) -> Space[Any]:
         return Box(-1.0, 1.0, (self.products,), np.float32)
@@ -161,8 +173,7 @@ class Codec:
     def states(self, observations: NDArray[np.floating]) -> tuple[Floats, Ints]:
         """The inverse of `observations`, as far as float32 allows."""
         stock, flags = np.split(observations.astype(float), [self.products], axis=1)
-        distance = BOUND * stock / np.maximum(BOUND - np.abs(stock), 1e-7)
-        inventory = self.settings[CENTRE] + self.settings[SCALE] * distance
+        inventory = self.settings[CENTRE] + self.settings[SCALE] * _unsquash(stock)
         states = flags.argmax(axis=1) if flags.size else np.zeros(len(stock), np.int64)
         return np.rint(inventory) if self.settings[WHOLE_UNITS, 0] else inventory, states
 
@@ -178,3 +189,47 @@ class Codec:
             stretch = np.sqrt(3 * np.maximum(reach / width - 1, 1e-20))
             actions = 2 / stretch * np.sinh(np.arcsinh(1.5 * stretch * (plans - need) / width) / 3)
         return np.asarray(np.where(plans > 0, np.clip(actions, -1, 1), -1), dtype=np.float32)
+
+
+class PlantCodec(Codec):
+    """What `Codec` gives for an instance that uses any plant field."""
+
+    def _settings(self, model: Model, action_mode: str) -> Floats:
+        return plant_spaces.plant_settings(model, action_mode == "quantity")
+
+    def observations(self, inventory: Floats, states: Ints) -> Float32s:
+        return plant_spaces.plant_observations(
+            self._model.plant,
+            self.settings,
+            _columns(inventory),
+            np.array(states, np.int64),
+            self.observation_size,
+        )
+
+    def plans(self, actions: NDArray[np.floating], inventory: Floats, states: Ints) -> Floats:
+        rows, stock = np.array(actions, float, order="C"), _columns(inventory)
+        return plant_spaces.plant_plans(
+            self._model.plant, self.settings, rows, stock, np.array(states, np.int64)
+        ).T
+
+    def states(self, observations: NDArray[np.floating]) -> tuple[Floats, Ints]:
+        model, (centre, scale, batch) = self._model, self.settings[: plant_spaces.BATCH + 1]
+        stock, flags, on_order, setup = np.split(
+            observations.astype(float), np.cumsum(self._sizes[:-1]), axis=1
+        )
+        rows = np.zeros((len(stock), len(model.initial)))
+        rows[:, : self.products] = np.maximum(
+            centre + scale * _unsquash(stock), np.where(model.loses_sales, 0, -np.inf)
+        )
+        rows[:, self.products + np.flatnonzero(model.in_transit)] = batch.repeat(model.lead_time) * _unsquash(
+            on_order
+        )
+        if model.carryover:
+            rows[:, -1] = np.where(setup.any(axis=1), setup.argmax(axis=1), -1)
+        return model.units(rows), flags.argmax(axis=1) if flags.size else np.zeros(len(stock), np.int64)
+
+    def actions(self, plans: Floats, inventory: Floats, states: Ints) -> Float32s:
+        rows, stock = np.array(plans, float, order="C"), _columns(inventory)
+        return plant_spaces.plant_actions(
+            self._model.plant, self.settings, rows, stock, np.array(states, np.int64)
+        )

@@ -20,6 +20,7 @@ from flexenv.support.kernel_cache import KernelCache, where_kept
 from flexenv.support.progress import announce
 
 Floats = NDArray[np.float64]
+Float32s = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 

@@ -13,6 +13,10 @@ class TooLargeError(InputError):
     """The job exceeds a stated limit, and was refused before its memory was allocated."""
 
 
+class UnsupportedError(InputError):
+    """A baseline, bound, solver or learner does not handle a feature of the instance."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver or a training run ended without an answer that can be trusted."""
 

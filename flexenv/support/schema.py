@@ -28,6 +28,12 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release pickled, as in an SB3 zip, lacks the fields added since."""
+        known = state["__dict__"]
+        fields = {name: known.get(name, field.default) for name, field in type(self).model_fields.items()}
+        super().__setstate__({**state, "__dict__": fields})
+
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, data: Any) -> Any:

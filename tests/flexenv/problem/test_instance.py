@@ -87,7 +87,7 @@ def changed(**fields):
         ({"transitions": [[0.5, 0.5], [0.5, 0.5]]}, "transitions"),
         ({"b_demand": [POISSON] * 2, "transitions": [[1, 0], [0.5, 0.5]]}, "can never follow"),
         ({"b_demand": [POISSON] * 2, "transitions": [[0.5, 0.6], [0.5, 0.5]]}, r"transitions\[0\]"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
     ],
 )
 def test_a_wrong_field_is_named(fields, message):
@@ -158,7 +158,7 @@ def test_the_catalogue_has_every_row_under_both_readings():
 
 
 def test_released_instances_never_change(request):
-    released = json.loads((request.path.parent / "released.json").read_text())["fingerprints"]
+    released = json.loads((request.path.parents[1] / "released.json").read_text())["fingerprints"]
     assert {name: load_instance(name).fingerprint for name in released} == released
     assert set(flexenv.ENVIRONMENTS.values()) <= set(released)
 
