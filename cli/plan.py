@@ -12,7 +12,6 @@ from flexenv.support.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from flexenv.problem.instance import Instance
-    from flexenv.scoring.policy import Policy
 
 
 def _capacities(text: str) -> list[float] | None:
@@ -35,7 +34,7 @@ def _agent(spec: str, home: "Instance") -> Any:
     """A maker of the agent for any capacity, which is tried at once."""
     from flexenv.experiments.entrants import resolve_agent
 
-    def maker(instance: "Instance") -> "Policy":
+    def maker(instance: "Instance") -> Any:
         return policy if instance == home else resolve_agent(spec, instance)[1]
 
     maker.__name__, policy = resolve_agent(spec, home)

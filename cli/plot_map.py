@@ -32,7 +32,7 @@ def plot_map(
 ) -> None:
     """Draw what policies produce, and their switching curves, over two products' stock."""
     from flexenv import baselines
-    from flexenv.experiments.entrants import resolve_agents
+    from flexenv.experiments.entrants import policy_for, resolve_agents
     from flexenv.experiments.policy_map import MAX_PANELS, Slice, draw_maps
     from flexenv.problem.catalogue import load_instance
     from flexenv.support.figures import check_figure_path, save_figure
@@ -50,7 +50,9 @@ def plot_map(
         check_choice("products", product, problem.product_names)
     first, second = map(problem.product_names.index, pair)
     view = Slice.through(problem, (first, second), demand_state)
-    shown = resolve_agents(agent or [], problem)
+    shown = {
+        name: policy_for(each, problem, seed) for name, each in resolve_agents(agent or [], problem).items()
+    }
     shown |= {name: baselines.fit_policy(name, problem, seed=seed) for name in names}
     save_figure(draw_maps(view, shown), out, overwrite=overwrite)
     say(f"Wrote {out}")

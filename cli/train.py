@@ -87,16 +87,16 @@ def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format:
     from flexenv.support.figures import save_figure
 
     write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
-    references = {name: score.cost for name, score in result.scores.items() if name not in agents}
+    references = {name: score.cost for name, score in result.scores.items() if name not in agents and score.stable}
     references |= {"optimum": result.optimum.cost} if result.optimum else {}
-    references["lower bound"] = result.bound.cost
+    references |= {"lower bound": result.best_bound.cost} if result.best_bound else {}
     histories = {name: agent.history for name, agent in agents.items()}
     save_figure(learning_curve(result.instance.name, histories, references), out / CURVE_FILE, overwrite=True)
     if format == "json":
         print_json(result.to_dict())
     else:
         print(result.table().render(format), end="", flush=True)
-    if len(costs := [result.scores[name].cost for name in agents]) > 1:
+    if len(costs := [result.scores[name].cost for name in agents if name in result.scores]) > 1:
         spread = f"{min(costs):.5g} to {max(costs):.5g}"
         say(f"Mean of {len(costs)} seeds: {statistics.fmean(costs):.5g} ({spread})")
     say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")

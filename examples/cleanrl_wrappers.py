@@ -25,6 +25,8 @@ def make_env() -> gym.Env:
 class Predictor:
     """The evaluator gives raw observations, so the actor needs the statistics that it was trained with."""
 
+    action_mode = "order_up_to"
+
     def __init__(self, actor: torch.nn.Module, statistics: RunningMeanStd) -> None:
         self.actor, self.mean, self.std = actor, statistics.mean, np.sqrt(statistics.var + 1e-8)
 

@@ -13,7 +13,7 @@ INSTANCE = "stated/t9r7"
 
 
 def main(steps: int = 500_000) -> flexenv.Score:
-    # Observations come scaled. Were they normalised too, scoring would need the same wrapper.
+    # Observations come scaled, so only rewards are normalised. Scoring reads this from the model's env.
     env = VecNormalize(FlexCapVecEnv(INSTANCE, num_envs=64, reward_mode="expected"), norm_obs=False)
     model = PPO("MlpPolicy", env, n_steps=64, batch_size=512, policy_kwargs={"log_std_init": -2}, seed=0)
     model.learn(steps)

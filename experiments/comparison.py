@@ -14,7 +14,8 @@ from flexenv.baselines import BaseStockPolicy, Bound, Optimum
 from flexenv.demand.streams import check_seed
 from flexenv.experiments.entrants import Failure, failure_of, policy_for
 from flexenv.experiments.pairing import LEAST_REFERENCE, Samples, optimal_samples, paired_gap
-from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
+from flexenv.experiments.references import References, bounds_of
+from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, quantities, with_error
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
@@ -28,6 +29,8 @@ from flexenv.support.text import printable
 FORMAT_VERSION = 1
 DEFAULT_POLICIES = tuple(name for name in baselines.NAMES if name != "optimal")
 SHOWN_PRODUCTS = 4
+PLANT_PARTS = ("setup_cost", "lost_sale_cost")
+PARTS = {"holding_cost": "holding", "backorder_cost": "backorder", "setup_cost": "set-up", "lost_sale_cost": "lost sales"}
 FAILURES = {"unstable": "unstable", "error": "error", "unavailable": "n/a", "missing": "not run"}
 
 
@@ -36,18 +39,23 @@ def gap(cost: float, reference: float | None) -> float | None:
     return cost / reference - 1 if reference and reference > LEAST_REFERENCE and math.isfinite(cost) else None
 
 
-def score_record(
-    name: str, score: Score, bound: float, optimum: float | None, optimal: Samples | None
-) -> dict[str, Any]:
+def cost_parts(instance: Instance) -> list[str]:
+    """The fields of a `Score` that are shown for a plant only."""
+    return [part for part in PLANT_PARTS if part in instance.features]
+
+
+def score_record(name: str, score: Score, references: References, parts: Iterable[str]) -> dict[str, Any]:
     """One policy's entry in a results file. JSON has no infinity, so unstable figures are null."""
-    figures = ("cost", "half_width", "holding_cost", "backorder_cost")
-    paired = paired_gap(score.samples, optimal, optimum)
+    figures = ("cost", "half_width", "holding_cost", "backorder_cost", *parts)
+    paired = paired_gap(score.samples, references.optimal_samples, references.optimum)
     return {
         "name": name,
         "stable": score.stable,
+        "instability": score.instability or None,
         **{figure: getattr(score, figure) if score.stable else None for figure in figures},
-        "gap": gap(score.cost, bound),
-        "gap_to_optimum": gap(score.cost, optimum),
+        "gap": gap(score.cost, references.lower_bound),
+        "gap_to_best_bound": gap(score.cost, references.best_bound),
+        "gap_to_optimum": gap(score.cost, references.optimum),
         "paired_gap": paired and paired._asdict(),
         "fill_rates": list(score.fill_rates) if score.stable else None,
         "periods": score.periods,
@@ -63,29 +71,34 @@ def _reason(name: str, failure: Failure) -> str:
 class Comparison:
     instance: Instance
     seed: int
-    bound: Bound
+    bound: Bound | None  # the paper's
     optimum: Optimum | None
     scores: Mapping[str, Score]
     base_stocks: Mapping[str, Any]  # of the policies that have them
     failures: Mapping[str, Failure] = field(default_factory=dict)  # of those that have no score
     optimal_samples: Samples | None = field(default=None, repr=False)  # on the same demand, for pairing
+    best_bound: Bound | None = None
 
     @property
     def best(self) -> str:
         return min(self.scores, key=lambda name: self.scores[name].cost)
 
+    @property
+    def references(self) -> References:
+        return References.of(self.bound, self.best_bound, self.optimum, self.optimal_samples)
+
     def gap(self, name: str) -> Estimate | None:
-        """A policy's gap as the table shows it: to the optimum, paired if possible, or else to the bound."""
-        score, reference = self.scores[name], (self.optimum or self.bound).cost
-        if (distance := gap(score.cost, reference)) is None:
+        """A policy's gap as the table shows it: to the optimum, paired if possible, or else to the best bound."""
+        score, reference = self.scores[name], self.references.reference
+        if reference is None or (distance := gap(score.cost, reference)) is None:
             return None
         paired = paired_gap(score.samples, self.optimal_samples, reference)
         return paired or Estimate(distance, score.half_width / reference)
 
     def to_dict(self) -> dict[str, Any]:
-        policies, optimum = [], self.optimum.cost if self.optimum else None
+        policies, references = [], self.references
         for name, score in self.scores.items():
-            record = score_record(name, score, self.bound.cost, optimum, self.optimal_samples)
+            record = score_record(name, score, references, cost_parts(self.instance))
             above_best = score.difference(self.scores[self.best])._asdict() if score.stable else None
             policies.append({**record, "above_best": above_best, "base_stocks": self.base_stocks.get(name)})
         return {
@@ -94,71 +107,67 @@ class Comparison:
             "instance": self.instance.name,
             "fingerprint": self.instance.fingerprint,
             "seed": self.seed,
-            "lower_bound": self.bound.cost,
-            "lower_bound_error": self.bound.error,
-            "optimum": optimum,
-            "optimum_error": self.optimum.error if self.optimum else None,
+            **references.model_dump(exclude={"optimal_samples"}),
             "policies": policies,
             "failures": [{"name": name, **failure._asdict()} for name, failure in self.failures.items()],
         }
 
-    def _row(self, name: str, spec: str) -> list[Cell]:
+    def _parts(self) -> dict[str, str]:
+        """The headings of the parts of the cost that this instance has, by their fields in a `Score`."""
+        backordered = ["backorder_cost"] if self.instance.backorder_costs.any() else []
+        return {part: PARTS[part] for part in ("holding_cost", *backordered, *cost_parts(self.instance))}
+
+    def _row(self, name: str, spec: str) -> dict[str, Cell]:
         score = self.scores[name]
         if not score.stable:
-            return [name, Figure("unstable"), *[Figure("")] * 5, ""]
-        excess = score.difference(self.scores[self.best])
-        is_tied = excess.mean <= excess.half_width
-        distance = self.gap(name)
+            return {"policy": name, "cost": Figure("unstable")}
+        excess, distance = score.difference(self.scores[self.best]), self.gap(name)
         stocks = np.array(self.base_stocks.get(name, []))
         shown = stocks.ndim == 1 and len(stocks) <= SHOWN_PRODUCTS
         weights = self.instance.mean_demand + 1e-300
-        return [
-            name,
-            with_error(score.cost, score.half_width, spec, bold=is_tied),
-            Figure("") if distance is None else with_error(*distance, "z.2%"),
-            Figure("best", 0.0, 0.0) if name == self.best else with_error(*excess, spec),
-            number(score.holding_cost, spec),
-            number(score.backorder_cost, spec),
-            number(float(np.average(score.fill_rates, weights=weights)), ".1%"),
-            " ".join(f"{stock:.0f}" if self.instance.whole_units else f"{stock:.1f}" for stock in stocks)
-            if shown
-            else "(in json)",
+        return {
+            "policy": name,
+            "cost": with_error(score.cost, score.half_width, spec, bold=excess.mean <= excess.half_width),
+            "gap": Figure("") if distance is None else with_error(*distance, "z.2%"),
+            "above best": Figure("best", 0.0, 0.0) if name == self.best else with_error(*excess, spec),
+            **{heading: number(getattr(score, part), spec) for part, heading in self._parts().items()},
+            "fill rate": number(float(np.average(score.fill_rates, weights=weights)), ".1%"),
+            "base-stocks": quantities(stocks.tolist(), self.instance.whole_units) if shown else "(in json)",
+        }
+
+    def reasons(self) -> list[str]:
+        """A line for each policy that has no cost."""
+        unstable = {name: score.instability for name, score in self.scores.items() if not score.stable}
+        return [f"{name} is unstable: {evidence}" for name, evidence in unstable.items()] + [
+            _reason(name, failure) for name, failure in self.failures.items()
         ]
 
-    def _reasons(self) -> list[str]:
-        return [_reason(name, failure) for name, failure in self.failures.items()]
-
-    def table(self) -> Table:
-        spec = cost_spec(self.bound.cost)
-        rows = [self._row(name, spec) for name in sorted(self.scores, key=lambda n: self.scores[n].cost)]
-        for name, failure in self.failures.items():
-            rows.append([name, Figure(FAILURES[failure.status]), *[Figure("")] * 5, ""])
-        for label, known in (("(optimum)", self.optimum), ("(lower bound)", self.bound)):
-            if known:
-                rows.append([label, with_error(known.cost, known.error, spec), *[Figure("")] * 5, ""])
-        gap_column = "gap to optimum" if self.optimum else "gap to bound"
-        columns = [
-            "policy",
-            "cost",
-            gap_column,
-            "above best",
-            "holding",
-            "backorder",
-            "fill rate",
-            "base-stocks",
-        ]
+    def _notes(self) -> list[str]:
         notes = [
             f"Long-run average cost with 95% intervals, over {self.scores[self.best].periods:,} periods.",
             "All policies meet the same demand, so 'above best' is a paired difference.",
         ]
-        if self.optimal_samples:
+        if self.optimal_samples and self.references.reference:
             notes.append("Gaps are paired too, with the optimal policy on that demand.")
-        if not all(score.stable for score in self.scores.values()):
-            notes.append("An unstable policy lets backlog or stock drift away, and has no long-run cost.")
-        notes += self._reasons()
-        return Table(
-            columns, rows, f"{self.instance.name}: load {self.instance.load:.1%}, seed {self.seed}", notes
-        )
+        return notes + self.reasons()
+
+    def table(self) -> Table:
+        bound = self.bound or self.best_bound
+        spec = cost_spec(bound.cost if bound else self.scores[self.best].cost)
+        rows = [self._row(name, spec) for name in sorted(self.scores, key=lambda n: self.scores[n].cost)]
+        rows += [{"policy": name, "cost": Figure(FAILURES[each.status])} for name, each in self.failures.items()]
+        tighter = None if self.bound and self.best_bound and self.best_bound.cost <= self.bound.cost else self.best_bound
+        for label, known in (("(optimum)", self.optimum), ("(best bound)", tighter), ("(lower bound)", self.bound)):
+            if known:
+                rows.append({"policy": label, "cost": with_error(known.cost, known.error, spec)})
+        columns = ["policy", "cost", "gap", "above best", *self._parts().values(), "fill rate"]
+        cells = [[row.get(column, Figure("")) for column in columns] for row in rows]
+        if self.base_stocks or not self.instance.features:
+            columns.append("base-stocks")
+            cells = [[*shown, row.get("base-stocks", "")] for shown, row in zip(cells, rows, strict=True)]
+        columns[2] = "gap to optimum" if self.optimum else "gap to bound"
+        title = f"{self.instance.name}: load {self.instance.load:.1%}, seed {self.seed}"
+        return Table(columns, cells, title, self._notes())
 
     def __str__(self) -> str:
         return str(self.table())
@@ -190,7 +199,7 @@ def compare(
         for name in [*names, *(agents or {})]:
             try:
                 if agents and name in agents:
-                    policy = policy_for(agents[name], instance)
+                    policy = policy_for(agents[name], instance, seed)
                 else:
                     policy = baselines.fit_policy(name, instance, seed=seed)
                 scores[name] = evaluate(policy, instance, seed=seed, periods=periods)
@@ -209,13 +218,5 @@ def compare(
         optimal = scores["optimal"].samples
     elif optimum:
         optimal = optimal_samples(instance, next(iter(scores.values())).demand_id, seed, periods)
-    return Comparison(
-        instance,
-        seed,
-        baselines.lower_bound(instance),
-        optimum,
-        scores,
-        base_stocks,
-        failures,
-        optimal,
-    )
+    bound, best_bound = bounds_of(instance)
+    return Comparison(instance, seed, bound, optimum, scores, base_stocks, failures, optimal, best_bound)

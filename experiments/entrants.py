@@ -1,13 +1,13 @@
 """Turning `--agent` into a policy: a saved run, a shipped agent, or the user's own `module:name`."""
 
 import hashlib
-import inspect
 import os
 import re
 import sys
 from collections import Counter
 from collections.abc import Iterable
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_loader
@@ -17,9 +17,12 @@ from types import ModuleType
 from typing import Any, Literal, NamedTuple, cast
 
 from flexenv.problem.instance import Instance
-from flexenv.scoring.policy import Policy, as_policy
-from flexenv.scoring.user_code import describe_error
+from flexenv.scoring.adapters import as_policy
+from flexenv.scoring.player import Player
+from flexenv.scoring.policy import Policy
+from flexenv.scoring.user_code import blaming, describe_error, policy_warnings
 from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.text import printable
 
 
 class Failure(NamedTuple):
@@ -74,39 +77,36 @@ def import_object(spec: str) -> Any:
         raise InputError(f"agent: cannot load {spec}: {describe_error(error)}") from error
 
 
-def _is_factory(candidate: Any) -> bool:
-    try:
-        return next(iter(inspect.signature(candidate).parameters), None) == "instance"
-    except (TypeError, ValueError):
-        return False
-
-
-def policy_for(candidate: Any, instance: Instance) -> Policy:
+def policy_for(candidate: Any, instance: Instance, seed: int = 0) -> Policy:
     """Take a policy, a model with `predict`, or a function or class that makes either from an `instance`."""
-    return as_policy(candidate(instance) if _is_factory(candidate) else candidate, instance)
+    return as_policy(candidate, instance, seed=seed)
 
 
-def resolve_agent(spec: str, instance: Instance) -> tuple[str, Policy]:
-    """Return the name for tables, and the policy."""
+def resolve_agent(spec: str, instance: Instance) -> tuple[str, Any]:
+    """Return the name for tables, and what `policy_for` makes the policy from."""
     if not is_import(spec):
         from flexenv.agents import load_agent
 
         agent = load_agent(spec, instance)
         return agent.label, agent
+    candidate = import_object(spec)
 
-    def guarded(function: Any, *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"agent: {spec} raised {describe_error(error)}") from error
+    def make(instance: Instance, seed: int = 0) -> Policy:
+        with blaming(spec), policy_warnings() as doubts:
+            policy = policy_for(candidate, instance, seed)
+        for doubt in doubts:
+            _say_once(f"warning: {spec}: {doubt}")
+        return replace(policy, source=spec) if isinstance(policy, Player) else policy
 
-    policy = guarded(policy_for, import_object(spec), instance)
-    return spec, lambda *state, **extras: guarded(partial(policy, **extras), *state)
+    return spec, make
 
 
-def resolve_agents(specs: Iterable[str], instance: Instance) -> dict[str, Policy]:
+@cache
+def _say_once(line: str) -> None:
+    print(printable(line), file=sys.stderr)
+
+
+def resolve_agents(specs: Iterable[str], instance: Instance) -> dict[str, Any]:
     """Policies by their names for tables; agents with one name are told apart by their source."""
     resolved = {spec: resolve_agent(spec, instance) for spec in specs}
     uses = Counter(label for label, _ in resolved.values())

@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from flexenv.problem.catalogue import instance_names, load_instance
     from flexenv.problem.generator import generate_instance
     from flexenv.problem.instance import Instance
+    from flexenv.scoring.adapters import as_policy, as_predictor
     from flexenv.scoring.evaluation import evaluate
-    from flexenv.scoring.policy import Policy, as_policy, as_predictor
+    from flexenv.scoring.policy import Policy
+    from flexenv.scoring.rows import row_by_row
     from flexenv.scoring.score import Score
 
 __version__ = "0.1.0"
@@ -31,6 +33,7 @@ __all__ = [
     "generate_instance",
     "instance_names",
     "load_instance",
+    "row_by_row",
 ]
 
 # In a checkout, baselines/, agents/, experiments/, planning/ and cli/ lie beside this folder, not in it.
@@ -42,12 +45,13 @@ _HOMES = {
     "Instance": "problem.instance",
     "Policy": "scoring.policy",
     "Score": "scoring.score",
-    "as_policy": "scoring.policy",
-    "as_predictor": "scoring.policy",
+    "as_policy": "scoring.adapters",
+    "as_predictor": "scoring.adapters",
     "evaluate": "scoring.evaluation",
     "generate_instance": "problem.generator",
     "instance_names": "problem.catalogue",
     "load_instance": "problem.catalogue",
+    "row_by_row": "scoring.rows",
 }
 
 if not TYPE_CHECKING:

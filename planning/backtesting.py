@@ -26,6 +26,7 @@ from flexenv.planning.replay_figure import draw_replays
 from flexenv.problem.model import Model, model_of
 from flexenv.problem.plans import check_plans
 from flexenv.scoring.evaluation import evaluate
+from flexenv.scoring.player import playing
 from flexenv.scoring.policy import Policy
 from flexenv.scoring.rollout import warm_up_periods
 from flexenv.scoring.score import Estimate, Score
@@ -252,7 +253,8 @@ def replay_rest(
     with progress("back-testing", len(entrants) + 1, "policies") as bar:
         for name, entrant in entrants.items():
             policy = policy_on(entrant, instance, seed)
-            replays[name] = replay(deciding(policy), model, demand)
+            with playing(policy, seed, demand, states):
+                replays[name] = replay(deciding(policy), model, demand)
             predictions[name] = evaluate(policy, instance, seed=seed, periods=PREDICTION_PERIODS)
             bar.update()
         production = foresight.foresight_production(instance, demand, model.start)

@@ -21,6 +21,7 @@ from flexenv.problem.instance import Instance
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import check_plans
+from flexenv.scoring.player import playing
 from flexenv.scoring.policy import Policy
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_count
@@ -32,7 +33,7 @@ def policy_on(policy: Any, instance: Instance, seed: int) -> Policy:
     """A baseline's name, or anything that `compare` takes as an agent."""
     if isinstance(policy, str):
         return baselines.fit_policy(policy, instance, seed=seed)
-    return policy_for(policy, instance)
+    return policy_for(policy, instance, seed)
 
 
 def policy_name(policy: Any) -> str:
@@ -177,8 +178,9 @@ def plan(
     states = np.array([_demand_state(instance, state, warnings)])
     model.require("plan")
     acting = policy_on(policy, instance, seed)
-    plans = acting(stock[None].copy(), states.copy())
-    production = check_plans(plans, model, stock[:, None], states)[0]
+    with playing(acting, seed):
+        plans = acting(stock[None].copy(), states.copy())
+        production = check_plans(plans, model, stock[:, None], states)[0]
     targets = levels = stock + production
     if isinstance(acting, baselines.BaseStockPolicy):
         targets = np.broadcast_to(acting.base_stocks, model.mean.shape)[states[0]].copy()

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flexenv import load_instance
+from flexenv import evaluate, load_instance
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +37,18 @@ def test_the_environment_page_plays_a_baseline(run):
 
 def test_the_evaluation_page_scores_a_policy(run):
     assert run("docs/evaluation.md")["score"].stable
+
+
+@pytest.mark.filterwarnings("error::flexenv.scoring.user_code.PolicyWarning")
+def test_the_own_agent_page_scores_each_kind_of_agent(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = "\n".join(blocks("docs/own-agent.md", "python")).replace("20_000", "1").replace("50_000", "1")
+    exec(script, names := {})
+    assert names["plain"].cost == pytest.approx(38.42, abs=2 * names["plain"].half_width)
+    assert names["normalised"] == names["loaded"] == evaluate(names["agent"], "core/seasonal-v1", periods=1)
+    assert names["recurrent"].stable
+    assert names["rush"](np.array([[30, 10, 5], [30, 10, -11]]))[:, 0].tolist() == [8, 16]
+    assert names["stacked"](np.zeros((1, 3)), np.zeros(1, int)).sum() > 40
 
 
 def test_the_instances_page_holds_a_valid_file(run):

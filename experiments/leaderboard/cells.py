@@ -13,6 +13,8 @@ from pydantic import Field
 
 from flexenv import baselines
 from flexenv.baselines.exact.table_policy import TablePolicy
+from flexenv.experiments.comparison import PLANT_PARTS, cost_parts
+from flexenv.experiments.references import References, bounds_of
 from flexenv.experiments.entrants import failure_of, policy_for
 from flexenv.experiments.leaderboard.digests import digest, source_digest, versions
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
@@ -20,7 +22,7 @@ from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.evaluation import evaluate
 from flexenv.scoring.policy import PolicyLike
-from flexenv.scoring.user_code import MAX_MESSAGE, seeded
+from flexenv.scoring.user_code import MAX_MESSAGE, policy_warnings
 
 
 class Outcome(Stored):
@@ -87,7 +89,7 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     if cell.kind == "saved":
         return policy_for(candidate, cell.instance), cell.trained_seconds
     if cell.kind == "code":
-        make = partial(policy_for, partial(candidate, seed=cell.seed) if cell.takes_seed else candidate)
+        make = partial(policy_for, candidate, seed=cell.seed)
     elif cell.kind == "trained":
         from flexenv.agents import train
 
@@ -105,20 +107,19 @@ def _measure(cell: Cell) -> Outcome:
     if cell.refusal:
         return cell.outcome("unavailable", cell.refusal)
     if cell.kind == "bound":
-        bound = baselines.lower_bound(cell.instance)
-        references = {"lower_bound": bound.cost, "lower_bound_error": bound.error}
+        references = References.of(*bounds_of(cell.instance)).model_dump(exclude_none=True)
         return Outcome(run=cell.outcome("missing").run, references=references)  # a bound has no policy
     policy, seconds = _fit(cell)
     score = evaluate(policy, cell.instance, seed=cell.scoring_seed, periods=cell.periods)
     if not score.stable:
-        message = "backlog or stock drifts away, so there is no long-run cost"
-        return cell.outcome(
-            "unstable", message, seconds=seconds, periods=score.periods, warm_up=score.warm_up
-        )
+        figures = {"seconds": seconds, "periods": score.periods, "warm_up": score.warm_up}
+        return cell.outcome("unstable", score.instability, **figures)
     references = {}
     if cell.kind == "baseline" and isinstance(policy, TablePolicy):
         references = {"optimum": policy.optimum.cost, "optimum_error": policy.optimum.error}
-    run = cell.outcome("ok", seconds=seconds, **asdict(score)).run
+    parts = {part: getattr(score, part) for part in cost_parts(cell.instance)}
+    figures = asdict(score) | dict.fromkeys(PLANT_PARTS) | parts
+    run = cell.outcome("ok", seconds=seconds, **figures).run
     return Outcome(run=run, references=references, demand_id=score.demand_id)
 
 
@@ -128,7 +129,12 @@ def run_cell(cell: Cell) -> Outcome:
         with suppress(ImportError):
             import_module("torch")
     try:
-        with seeded(cell.seed):
-            return _measure(cell)
+        with policy_warnings() as doubts:
+            outcome = _measure(cell)
     except (Exception, SystemExit) as error:
         return cell.outcome(*failure_of(error, is_baseline=cell.kind in ("baseline", "bound")))
+    if doubts and outcome.run.status == "ok":
+        outcome = outcome.model_copy(
+            update={"run": outcome.run.model_copy(update={"message": ". ".join(doubts)})}
+        )
+    return outcome

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flexenv.experiments.comparison import score_record
+from flexenv.experiments.comparison import PLANT_PARTS, score_record
 from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval
 from flexenv.experiments.leaderboard.paired import difference, standing
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Entry, InstanceResult, Results
@@ -21,16 +21,21 @@ def _pooled(entry: Entry) -> Score:
     runs = entry.runs
     periods, warm_up = (max((getattr(run, key) for run in runs), default=0) for key in ("periods", "warm_up"))
     if entry.status != "ok":
-        return Score(math.inf, math.nan, math.nan, math.nan, (), periods, warm_up, (), "")
+        evidence = entry.failures[0].message if entry.status == "unstable" else ""
+        return Score(math.inf, math.nan, math.nan, math.nan, (), periods, warm_up, (), "", instability=evidence)
     samples, holding, backorder, fill_rates = (
         np.mean([getattr(run, key) for run in runs], axis=0).tolist()
         for key in ("samples", "holding_cost", "backorder_cost", "fill_rates")
     )
-    return Score(*estimate(samples), holding, backorder, fill_rates, periods, warm_up, samples, "")
+    setups, lost = (float(np.mean([getattr(run, part) or 0 for run in runs])) for part in PLANT_PARTS)
+    return Score(*estimate(samples), holding, backorder, fill_rates, periods, warm_up, samples, "", setups, lost)
 
 
 def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]:
     ranking, policies = standing(result), []
+    runs = [run for entry in result.policies for run in entry.runs]
+    absent = {part for part in PLANT_PARTS if all(getattr(run, part) is None for run in runs)}
+    parts = [part for part in PLANT_PARTS if part not in absent]
     for name in results.names:
         entry, costs = result.entry(name), ranking.costs.get(name)
         by_seed = costs.mean(axis=1) if costs is not None and len(costs) > 1 else None
@@ -38,11 +43,9 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
         rivals = {other: theirs for other, theirs in ranking.costs.items() if other != name}
         policies.append(
             {
-                **score_record(
-                    name, _pooled(entry), result.lower_bound or 0.0, result.optimum, result.optimal_samples
-                ),
+                **score_record(name, _pooled(entry), result, parts),
                 "status": entry.status,
-                "message": next((run.message for run in entry.failures), ""),
+                "message": next((run.message for run in entry.failures or entry.runs), ""),
                 "seed_std": None if by_seed is None else float(by_seed.std(ddof=1)),
                 "seed_half_width": None if by_seed is None else estimate(by_seed).half_width,
                 "seconds": sum(seconds) / len(seconds) if seconds else None,
@@ -51,11 +54,11 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
                 "p_values": {}
                 if costs is None
                 else {o: difference(costs, c).p_value for o, c in rivals.items()},
-                "runs": [run.model_dump(mode="json") for run in entry.runs],
+                "runs": [run.model_dump(mode="json", exclude=absent) for run in entry.runs],
             }
         )
     references = result.model_dump(mode="json", exclude={"policies"})
-    return {**references, "seed": results.seed, "best": ranking.best, "policies": policies}
+    return {"instance": result.instance, "fingerprint": result.fingerprint, **references, "seed": results.seed, "best": ranking.best, "policies": policies}
 
 
 def _interval_record(interval: Interval) -> dict[str, float | None]:

@@ -1,7 +1,6 @@
 """From the user's arguments to instances, entrants and their cells."""
 
 import csv
-import inspect
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +16,7 @@ from flexenv.experiments.leaderboard.packing import TEXT_MARK, acting_part, pack
 from flexenv.experiments.leaderboard.records import Entrant, Kind
 from flexenv.problem.catalogue import InstanceLike, instance_names, load_instance, suites
 from flexenv.problem.instance import Instance
+from flexenv.scoring.adapters import takes_seed
 from flexenv.support.errors import InputError, check_choice
 
 Suite = InstanceLike | Iterable[InstanceLike]
@@ -80,14 +80,6 @@ def group_agents(agents: Agents) -> dict[str, list[Any]]:
         name: [os.fspath(r) if isinstance(r, os.PathLike) else r for r in runs]
         for name, runs in grouped.items()
     }
-
-
-def _takes_seed(candidate: Any) -> bool:
-    try:
-        parameters = list(inspect.signature(candidate).parameters)
-    except (TypeError, ValueError):
-        return False
-    return parameters[:1] == ["instance"] and "seed" in parameters
 
 
 def _trained_seconds(source: str, home: Instance) -> float | None:
@@ -164,7 +156,7 @@ class Lineup:
         candidate = acting_part(import_object(spec) if spec else candidate)
         if not callable(candidate) and not hasattr(candidate, "predict"):
             raise InputError(f"agent: {name} must be a function or have predict(), not {candidate!r:.60}")
-        source, seeded = spec or f"<object {position}>", _takes_seed(candidate)
+        source, seeded = spec or f"<object {position}>", takes_seed(candidate)
         fields = {
             "name": name,
             "digest": text_digest(candidate, source),

@@ -10,18 +10,17 @@ import cloudpickle  # type: ignore[import-untyped]
 
 from flexenv.experiments.entrants import import_object
 from flexenv.experiments.leaderboard.digests import digest
+from flexenv.scoring.layers import is_a
+from flexenv.scoring.training import trained_under
 from flexenv.scoring.user_code import is_users_file
 from flexenv.support.errors import InputError
 
 TEXT_MARK = "text-"  # sets a hash of source text apart from the hashes in release 0.1's results
 
 
-def acting_part(thing: Any) -> Any:
-    """An SB3 model also holds its envs, buffers and a clock, none of which its actions depend on."""
-    sb3 = sys.modules.get("stable_baselines3.common.base_class")
-    return (
-        thing.policy if sb3 and getattr(type(thing), "predict", None) is sb3.BaseAlgorithm.predict else thing
-    )
+def acting_part(candidate: Any) -> Any:
+    """An SB3 model also holds envs and buffers. Only what they say of its training travels."""
+    return trained_under(candidate) if is_a(candidate, "BaseAlgorithm") else candidate
 
 
 def text_digest(candidate: Any, source: str) -> str:

@@ -4,8 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from flexenv.experiments.pairing import LEAST_REFERENCE
-from flexenv.support.schema import Number
+from flexenv.experiments.references import Cost, References
 
 FORMAT_VERSION = 1
 MAX_ENTRANTS = 64
@@ -13,7 +12,6 @@ MAX_CELLS = 8000  # each keeps about 5 kB of samples, and a file may have 64 MB
 
 Kind = Literal["baseline", "saved", "trained", "code"]
 Status = Literal["ok", "unstable", "error", "unavailable", "missing"]
-Cost = Annotated[Number, Field(ge=-1e100, le=1e100)]
 
 
 class Stored(BaseModel):
@@ -36,6 +34,8 @@ class Run(Stored):
     half_width: Cost | None = None
     holding_cost: Cost | None = None
     backorder_cost: Cost | None = None
+    setup_cost: Cost | None = None  # these two only where the instance has them
+    lost_sale_cost: Cost | None = None
     fill_rates: tuple[Cost, ...] = ()
     periods: int = 0
     warm_up: int = 0
@@ -66,21 +66,10 @@ class Entry(Stored):
         return self.failures[0].status if self.failures else "ok"
 
 
-class InstanceResult(Stored):
+class InstanceResult(References):
     instance: str
     fingerprint: str
-    lower_bound: Cost | None = None
-    lower_bound_error: Cost | None = None
-    optimum: Cost | None = None
-    optimum_error: Cost | None = None
-    optimal_samples: tuple[Cost, ...] | None = None  # on the same demand, for pairing
     policies: tuple[Entry, ...]
-
-    @property
-    def reference(self) -> float | None:
-        """What gaps are measured from; a cost of zero gives none."""
-        cost = self.lower_bound if self.optimum is None else self.optimum
-        return cost if cost and cost > LEAST_REFERENCE else None
 
     def entry(self, name: str) -> Entry:
         return next((entry for entry in self.policies if entry.name == name), Entry(name=name, runs=()))

@@ -58,6 +58,7 @@ def _finish(
     if not missing:
         return outcomes
     finished = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
+    said = set()
     with closing(finished), progress("leaderboard", len(missing), "cells") as bar:
         for position, outcome in finished:
             cell = missing[position]
@@ -67,6 +68,13 @@ def _finish(
             if outcome.run.status == "error":
                 warning = f"warning: {cell.source} on {cell.instance.name}: {outcome.run.message}"
                 bar.write(printable(warning), file=sys.stderr)
+            elif (
+                outcome.run.status == "ok"
+                and (doubt := outcome.run.message)
+                and (cell.name, doubt) not in said
+            ):
+                said.add((cell.name, doubt))
+                bar.write(printable(f"warning: {cell.name}: {doubt}"), file=sys.stderr)
             bar.update()
     return outcomes
 

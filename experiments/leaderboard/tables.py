@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from flexenv.experiments.comparison import FAILURES
+from flexenv.experiments.comparison import FAILURES, PARTS, PLANT_PARTS, gap
 from flexenv.experiments.pairing import LEAST_REFERENCE
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 
@@ -14,7 +14,8 @@ PERCENT = "z,.2%"
 
 def _reference(result: Fields) -> tuple[str, float | None]:
     """What the instance's gaps are measured from, and its cost."""
-    return ("bound", result["lower_bound"]) if result["optimum"] is None else ("optimum", result["optimum"])
+    bound = result["lower_bound"] if result["best_bound"] is None else result["best_bound"]
+    return ("bound", bound) if result["optimum"] is None else ("optimum", result["optimum"])
 
 
 def _bold_note(format: str) -> list[str]:
@@ -35,11 +36,11 @@ def _failure(policy: Fields) -> Figure:
 def _gap(result: Fields, policy: Fields) -> Figure:
     if policy["paired_gap"]:
         return number(policy["paired_gap"]["mean"], PERCENT)
-    return number(policy["gap" if result["optimum"] is None else "gap_to_optimum"], PERCENT)
+    return number(gap(policy["cost"] or 0, _reference(result)[1]) if policy["stable"] else None, PERCENT)
 
 
 def _cost_spec(result: Fields, policy: Fields) -> str:
-    return cost_spec(result["lower_bound"] or policy["cost"])
+    return cost_spec(result["lower_bound"] or result["best_bound"] or policy["cost"])
 
 
 def _cost(result: Fields, policy: Fields) -> Figure:
@@ -67,13 +68,26 @@ def _pairing_note(results: list[Fields]) -> list[str]:
     return [f"Gaps to the optimum are paired with the optimal policy{where}."] if any(paired) else []
 
 
+def _evidence(document: Fields) -> list[str]:
+    """Why each unstable entrant is, on the first instance where it is so."""
+    found: dict[str, list[str]] = {}
+    for result in document["results"]:
+        for policy in result["policies"]:
+            if policy["instability"]:
+                found.setdefault(policy["name"], []).append(f"on {result['instance']}: {policy['instability']}")
+    return [
+        f"{name} is unstable {first}" + (f" (see details for {len(rest)} more)" if rest else "")
+        for name, (first, *rest) in found.items()
+    ]
+
+
 def _summary_notes(document: Fields, counted: list[Fields]) -> list[str]:
     solved, left_out = (
         sum(each["optimum"] is not None for each in counted),
         len(document["results"]) - len(counted),
     )
-    references = {0: "the lower bound", len(counted) or -1: "the optimum"}.get(
-        solved, f"the optimum on {solved} of {len(counted)} instances, and to the lower bound on the rest"
+    references = {0: "the best bound", len(counted) or -1: "the optimum"}.get(
+        solved, f"the optimum on {solved} of {len(counted)} instances, and to the best bound on the rest"
     )
     notes = [
         f"Gaps are to {references}.",
@@ -109,7 +123,7 @@ def summary(document: Fields, format: str) -> Table:
         ]
         for each in document["summary"]
     ]
-    return Table(columns, rows, notes=[*notes, *_bold_note(format)])
+    return Table(columns, rows, notes=[*notes, *_bold_note(format), *_evidence(document)])
 
 
 def _matrix(
@@ -130,11 +144,11 @@ def _matrix(
             for policy in result["policies"]
         }
         rows.append([result["instance"], reference(*_reference(result)), *(shown[name] for name in names)])
-    return Table(["instance", heading, *names], rows, notes=[note, *_bold_note(format)])
+    return Table(["instance", heading, *names], rows, notes=[note, *_bold_note(format), *_evidence(document)])
 
 
 def gaps(document: Fields, format: str) -> Table:
-    note = " ".join(["Cost above the optimum or the lower bound.", *_pairing_note(document["results"])])
+    note = " ".join(["Cost above the optimum or the best bound.", *_pairing_note(document["results"])])
     return _matrix(document, format, _gap, "gap to", lambda kind, _: kind, note)
 
 
@@ -158,7 +172,7 @@ def _p_value(value: float) -> Figure:
     return number(value, ".3f") if value >= 0.001 else Figure("< 0.001", value)
 
 
-def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
+def _detail_row(result: Fields, policy: Fields, format: str, parts: list[str]) -> dict[str, Cell]:
     scored, excess, empty = policy["status"] == "ok", policy["above_best"], Figure("")
     spec = _cost_spec(result, policy) if scored else ""
     verdict = "best" if policy["name"] == result["best"] else "tie" if policy["tied_with_best"] else "worse"
@@ -168,6 +182,7 @@ def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
         "status": verdict if scored else FAILURES[policy["status"]],
         "runs": number(len(policy["runs"]), "d"),
         "cost": _cost(result, policy) if scored else empty,
+        **{PARTS[part]: number(policy.get(part), spec) for part in parts},
         "seed std": number(policy["seed_std"], spec),
         "gap": with_error(paired["mean"], paired["half_width"], PERCENT)
         if (paired := policy["paired_gap"])
@@ -181,11 +196,12 @@ def _detail_row(result: Fields, policy: Fields, format: str) -> dict[str, Cell]:
 
 
 def details(document: Fields, format: str) -> Table:
+    parts = [part for part in PLANT_PARTS if any(part in each["policies"][0] for each in document["results"])]
     rows = [
-        _detail_row(result, each, format) for result in document["results"] for each in result["policies"]
+        _detail_row(result, each, format, parts) for result in document["results"] for each in result["policies"]
     ]
     note = "The cost's interval is the simulation's alone; 'above best' and p allow for training seeds too."
-    return Table(list(rows[0]), [list(row.values()) for row in rows], notes=[note])
+    return Table(list(rows[0]), [list(row.values()) for row in rows], notes=[note, *(_evidence(document) if format == "latex" else [])])
 
 
 TABLES = {table.__name__: table for table in (summary, gaps, costs, details)}

@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.demand.streams import Purpose, child_keys, stream_keys
-from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.demand.streams import Purpose, check_seed, child_keys, stream_keys
+from flexenv.problem.catalogue import InstanceLike
 from flexenv.problem.model import Model, model_of
-from flexenv.scoring.policy import PolicyLike, as_policy
+from flexenv.scoring.adapters import as_policy, instance_for
+from flexenv.scoring.player import playing, restart
+from flexenv.scoring.policy import PolicyLike
 from flexenv.scoring.rollout import Chains, CompiledPolicy, Roller, roller, warm_up_periods, whole_cycles
 from flexenv.scoring.score import Score, estimate
 from flexenv.scoring.settling import Attempt, attempts, drifts, in_step, runaway
 from flexenv.scoring.tally import Tally, add_block, control_shape, remove_luck
+from flexenv.scoring.user_code import drop_our_frames
 from flexenv.support.compiled import Floats, Keys, thread_map
 from flexenv.support.errors import ConvergenceError, check_count
 from flexenv.support.progress import progress
@@ -108,9 +111,11 @@ def score_policy(
     if isinstance(policy, CompiledPolicy) and policy.suits(model):
         roll, groups = policy.roll, np.split(keys, len(keys) // GROUP)
     else:  # a user's code may not be safe on threads
-        roll, groups = roller(as_policy(policy, model.instance), model), [keys]
+        policy = as_policy(policy, model.instance)
+        roll, groups = roller(policy, model), [keys]
 
     for number, attempt in enumerate(attempts(model, len(keys))):
+        restart(policy)
         tallies, reach = _stretches(model, roll, groups, attempt, horizon, watch=number > 0)
         (early, first, second), waited = tallies, attempt.warm_up
         if not drifts(model, early, second):
@@ -155,14 +160,22 @@ def score_policy(
 
 def evaluate(
     policy: PolicyLike,
-    instance: InstanceLike = DEFAULT_INSTANCE,
+    instance: InstanceLike | None = None,
     *,
     seed: int = 0,
     periods: int | None = None,
 ) -> Score:
-    """Score a baseline, a function (see `Policy`) or a model with SB3's `predict`.
+    """Score a baseline, or anything that `as_policy` takes: a function, a model, or what builds one.
 
+    The instance is by default that of the model's env, and else `stated/t9r7`.
     Policies scored with the same instance, seed and periods meet the same demand. `periods` is the total
     over all chains, sized from the load by default. An infeasible plan raises `InputError`.
     """
-    return score_policy(policy, model_of(load_instance(instance)), seed, Purpose.SCORING, periods)
+    instance, seed = instance_for(policy, instance), check_seed(seed)
+    try:
+        ready = as_policy(policy, instance, seed=seed)
+        with playing(ready, seed):
+            return score_policy(ready, model_of(instance), seed, Purpose.SCORING, periods)
+    except Exception as error:
+        drop_our_frames(error)
+        raise

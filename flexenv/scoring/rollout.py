@@ -9,6 +9,7 @@ import numpy as np
 from flexenv.demand.sampling import Block
 from flexenv.problem.dynamics import advance
 from flexenv.problem.model import Model
+from flexenv.scoring.player import announce
 from flexenv.scoring.policy import Policy, ask
 from flexenv.support.compiled import Floats, Keys
 from flexenv.support.errors import TooLargeError
@@ -34,6 +35,7 @@ def roller(policy: Policy, model: Model) -> Roller:
     def roll(stock: Floats, block: Block) -> Floats:
         _, periods, chains = block.demand.shape
         levels, level = np.empty((model.level_rows, periods, chains)), np.empty((model.level_rows, chains))
+        announce(policy, block.demand.transpose(1, 2, 0), block.states)
         for t in range(periods):
             plans = ask(policy, model, stock, block.states[t])
             advance(model.plant, stock, plans.T.copy(), block.demand[:, t].copy(), level)

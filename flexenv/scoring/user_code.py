@@ -1,16 +1,20 @@
 """Running a user's code: telling it from ours, saying where it failed, and making it repeatable."""
 
+import inspect
 import os
 import pickle
 import random
 import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +22,10 @@ from flexenv.support.errors import InputError
 
 MAX_MESSAGE = 400
 _PACKAGES = ("", ".baselines", ".agents", ".experiments", ".planning", ".cli")
+
+
+class PolicyWarning(UserWarning):
+    """A score rests on an assumption about the policy that could not be checked."""
 
 
 @cache
@@ -51,6 +59,75 @@ def describe_error(error: BaseException) -> str:
         place = f" (in {frames[-1].name[:60]}, line {frames[-1].lineno}"
         place += ")" if file.startswith("<") else f" of {file[:60]})"
     return f"{type(error).__name__}: {error}"[: MAX_MESSAGE - len(place)] + place
+
+
+class DeclinedError(InputError, NotImplementedError):
+    """A user's code raised `NotImplementedError`, to say that it cannot run on an instance."""
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """With a `source`, whatever the user's code raises becomes one line that the command line can print."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if not source or isinstance(error, InputError):
+            raise
+        kind = DeclinedError if isinstance(error, NotImplementedError) else InputError
+        raise kind(f"agent: {source} raised {describe_error(error)}") from error
+
+
+def drop_our_frames(error: BaseException) -> None:
+    """Start its traceback at the user's own code, if it passed through any."""
+    entry = error.__traceback__
+    while entry and not is_users_file(entry.tb_frame.f_code.co_filename):
+        entry = entry.tb_next
+    error.__traceback__ = entry or error.__traceback__
+
+
+def warn(message: str) -> None:
+    """At the caller's line, so that Python shows it once."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    levels = (level for level, file in enumerate(files, 1) if not _is_ours(file) and "contextlib" not in file)
+    warnings.warn(message, PolicyWarning, stacklevel=next(levels, 1))
+
+
+@contextmanager
+def policy_warnings() -> Iterator[list[str]]:
+    """Collect our warnings about a policy, instead of showing them. Others show as ever."""
+    found: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PolicyWarning)
+        show = warnings.showwarning
+
+        def collect(message: Warning | str, category: type[Warning], *place: Any, **rest: Any) -> None:
+            if category is not PolicyWarning:
+                show(message, category, *place, **rest)
+            elif str(message) not in found:
+                found.append(str(message))
+
+        warnings.showwarning = collect
+        yield found
+
+
+def call_reset(hook: object) -> None:
+    if not callable(hook):
+        return
+    try:
+        inspect.signature(hook).bind()
+    except (TypeError, ValueError):
+        warn("this policy's reset takes arguments, so it is not called when the chains restart")
+    else:
+        hook()
+
+
+def load_torch_for(code: object) -> None:
+    """A function that imports torch only when it is called would find its generator unseeded."""
+    parts = (code, *(getattr(code, name, None) for name in ("__init__", "__call__", "predict")))
+    names = {name for part in parts for name in getattr(getattr(part, "__code__", None), "co_names", ())}
+    if {name.partition(".")[0] for name in names} & {"torch", "stable_baselines3", "sb3_contrib"}:
+        with suppress(ImportError):
+            import_module("torch")
 
 
 @contextmanager

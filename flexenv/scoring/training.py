@@ -1,0 +1,177 @@
+"""What a model with `predict` was trained under, as far as the model and its env show it."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from re import findall
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from flexenv.env import FlexCapEnv
+from flexenv.problem.instance import Instance
+from flexenv.scoring.layers import (
+    Normaliser,
+    changes_anything,
+    is_a,
+    is_harmless,
+    is_harmless_name,
+    is_normaliser,
+    layers_of,
+)
+from flexenv.stepping.simulator import Simulator
+from flexenv.stepping.spaces import ACTION_MODES, Codec
+from flexenv.support.errors import InputError
+
+GIVE_WRAP = "give the function that wraps the env, as in flexenv.as_policy(model, instance, wrap=wrap)"
+GIVE_STATISTICS = "load it with its env, as in PPO.load(path, env=VecNormalize.load(statistics, envs))"
+SETTINGS = ("instance", "action_mode", "reward_mode")
+
+
+@dataclass
+class Trained:
+    """A model without its envs and buffers, so that it can travel to a worker."""
+
+    predict: Callable[..., Any]
+    observation_space: Any = None
+    action_space: Any = None
+    reset: Any = None
+    instance: Instance | None = None
+    action_mode: str | None = None
+    reward_mode: str = "realized"
+    has_env: bool = False
+    # Wrappers, innermost first.
+    normalisers: list[Normaliser] = field(default_factory=list)
+    buried: int = 0  # of the normalisers: those that lie under a changing wrapper
+    changing: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+    # Of an SB3 model that has lost its VecNormalize, if it had one: its last observations, and raw ones.
+    seen: Any = None
+    raw: Any = None
+    had_vec_normalize: bool = False
+
+
+def _read_settings(trained: Trained, holder: Callable[[str], Any]) -> None:
+    for name, kind in zip(SETTINGS, (Instance, str, str), strict=True):
+        if isinstance(value := holder(name), kind):
+            setattr(trained, name, value)
+
+
+def _read_subprocess(trained: Trained, envs: Any) -> None:
+    """Only the wrappers' names and attributes can be had from another process."""
+    _read_settings(trained, lambda name: envs.get_attr(name, 0)[0] if envs.has_attr(name) else None)
+    for name in reversed(findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0].split("FlexCapEnv")[0])):
+        if not is_harmless_name(name):
+            (trained.changing if name in gymnasium.wrappers.__all__ else trained.unchecked).append(name)
+
+
+def _read_simulator(trained: Trained, simulator: Simulator) -> None:
+    codecs = {mode: Codec(simulator.model, mode) for mode in ACTION_MODES}
+    trained.instance = simulator.instance
+    trained.action_mode = next(
+        mode for mode, codec in codecs.items() if np.array_equal(codec.settings, simulator.codec.settings)
+    )
+
+
+def _read_env(trained: Trained, env: Any) -> None:
+    *wrappers, base = layers = layers_of(env)
+    if is_a(base, "SubprocVecEnv"):
+        if not base.closed:
+            _read_subprocess(trained, base)
+    else:
+        _read_settings(trained, lambda name: getattr(base, name, None))
+        if isinstance(simulator := getattr(base, "simulator", None), Simulator):
+            _read_simulator(trained, simulator)
+        if trained.instance and not type(base).__module__.startswith("flexenv."):
+            trained.unchecked.append(type(base).__name__)
+    make_env = None
+    if trained.instance and trained.action_mode:
+        trained.has_env, make_env = True, partial(FlexCapEnv, trained.instance, trained.action_mode)
+    for layer, inner in reversed(list(zip(wrappers, layers[1:], strict=True))):
+        if is_normaliser(layer):
+            trained.normalisers.append(Normaliser.of(layer))
+        elif not is_harmless(layer) and (verdict := changes_anything(layer, inner, make_env)) is not False:
+            (trained.changing if verdict else trained.unchecked).append(type(layer).__name__)
+            trained.buried = len(trained.normalisers) if verdict else trained.buried
+
+
+def trained_under(model: Any) -> Trained:
+    if isinstance(model, Trained):
+        return model
+    sb3 = sys.modules.get("stable_baselines3.common.base_class")
+    is_sb3 = sb3 is not None and isinstance(model, sb3.BaseAlgorithm)
+    acts_by_policy = sb3 is not None and getattr(type(model), "predict", None) is sb3.BaseAlgorithm.predict
+    trained = Trained(
+        (model.policy if acts_by_policy else model).predict,
+        getattr(model, "observation_space", None),
+        getattr(model, "action_space", None),
+        getattr(model, "reset", None),
+    )
+    _read_settings(trained, lambda name: getattr(model, name, None))
+    env = model.get_env() if hasattr(model, "get_env") else None
+    if env is not None:
+        _read_env(trained, env)
+    if is_sb3 and not any(is_a(layer, "VecNormalize") for layer in layers_of(env)):
+        trained.seen, trained.raw = (
+            getattr(model, name, None) for name in ("_last_obs", "_last_original_obs")
+        )
+        # An off-policy model keeps raw observations with or without VecNormalize.
+        trained.had_vec_normalize = trained.raw is not None and not is_a(model, "OffPolicyAlgorithm")
+    return trained
+
+
+def _could_be_raw(observations: Any, codec: Codec) -> bool:
+    """Whole units and one-hot states leave most vectors impossible."""
+    return bool(np.allclose(codec.observations(*codec.states(observations)), observations, atol=1e-4))
+
+
+def _is_rescaled(seen: Any, raw: Any) -> bool:
+    """Whether several envs' observations are another straight-line function of their raw ones."""
+    if len(np.unique(raw[:, 0])) < 4 or np.allclose(seen, raw):
+        return False
+    return bool(np.ptp(seen[:, 0]) > 0 and np.corrcoef(seen[:, 0], raw[:, 0])[0, 1] > 1 - 1e-7)
+
+
+def check_statistics(trained: Trained, codec: Codec | None) -> list[str]:
+    """Refuse a model that saw normalised observations, and return a warning if it may have.
+
+    There is no `codec` where other wrappers made the observations.
+    """
+    seen, raw = trained.seen, trained.raw
+    readable = codec and all(np.shape(each)[1:] == (codec.observation_size,) for each in (seen, raw))
+    if codec and readable and _could_be_raw(raw, codec):
+        if not _could_be_raw(seen, codec) or _is_rescaled(seen, raw):
+            raise InputError(
+                "policy: this model was trained on normalised observations, and its statistics are missing; "
+                + GIVE_STATISTICS
+            )
+        if np.array_equal(seen, raw) or not _could_be_raw(0.9 * seen + 0.0137, codec):
+            return []
+    doubt = (
+        "this model was trained under VecNormalize, whose statistics are missing, so its score is wrong "
+        f"unless it had norm_obs=False; {GIVE_STATISTICS}"
+    )
+    return [doubt] if trained.had_vec_normalize else []
+
+
+def _same_space(first: Any, second: Any) -> bool:
+    if isinstance(first, gymnasium.spaces.Box) and isinstance(second, gymnasium.spaces.Box):
+        return first.shape == second.shape and np.allclose([first.low, first.high], [second.low, second.high])
+    return bool(first == second)
+
+
+def check_spaces(trained: Trained, observations: Any, actions: Any, remedy: str, *, bounds: bool) -> None:
+    """Without `bounds`, only the shapes must agree."""
+    for kind, theirs, ours in (
+        ("observation", trained.observation_space, observations),
+        ("action", trained.action_space, actions),
+    ):
+        if isinstance(theirs, gymnasium.Space) and not (
+            _same_space(theirs, ours) if bounds else theirs.shape == ours.shape
+        ):
+            raise InputError(
+                f"policy: this model's {kind} space is {theirs!s:.80}, and the env's is {ours!s:.80}; "
+                + remedy
+            )
