@@ -54,5 +54,5 @@ def plot_map(
         name: policy_for(each, problem, seed) for name, each in resolve_agents(agent or [], problem).items()
     }
     shown |= {name: baselines.fit_policy(name, problem, seed=seed) for name in names}
-    save_figure(draw_maps(view, shown), out, overwrite=overwrite)
+    save_figure(draw_maps(view, shown, seed), out, overwrite=overwrite)
     say(f"Wrote {out}")

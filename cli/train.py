@@ -87,7 +87,9 @@ def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format:
     from flexenv.support.figures import save_figure
 
     write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
-    references = {name: score.cost for name, score in result.scores.items() if name not in agents and score.stable}
+    references = {
+        name: score.cost for name, score in result.scores.items() if name not in agents and score.stable
+    }
     references |= {"optimum": result.optimum.cost} if result.optimum else {}
     references |= {"lower bound": result.best_bound.cost} if result.best_bound else {}
     histories = {name: agent.history for name, agent in agents.items()}

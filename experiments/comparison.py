@@ -30,7 +30,12 @@ FORMAT_VERSION = 1
 DEFAULT_POLICIES = tuple(name for name in baselines.NAMES if name != "optimal")
 SHOWN_PRODUCTS = 4
 PLANT_PARTS = ("setup_cost", "lost_sale_cost")
-PARTS = {"holding_cost": "holding", "backorder_cost": "backorder", "setup_cost": "set-up", "lost_sale_cost": "lost sales"}
+PARTS = {
+    "holding_cost": "holding",
+    "backorder_cost": "backorder",
+    "setup_cost": "set-up",
+    "lost_sale_cost": "lost sales",
+}
 FAILURES = {"unstable": "unstable", "error": "error", "unavailable": "n/a", "missing": "not run"}
 
 
@@ -88,7 +93,7 @@ class Comparison:
         return References.of(self.bound, self.best_bound, self.optimum, self.optimal_samples)
 
     def gap(self, name: str) -> Estimate | None:
-        """A policy's gap as the table shows it: to the optimum, paired if possible, or else to the best bound."""
+        """A policy's gap as the table shows it: to the optimum, paired if possible, or to the best bound."""
         score, reference = self.scores[name], self.references.reference
         if reference is None or (distance := gap(score.cost, reference)) is None:
             return None
@@ -155,9 +160,19 @@ class Comparison:
         bound = self.bound or self.best_bound
         spec = cost_spec(bound.cost if bound else self.scores[self.best].cost)
         rows = [self._row(name, spec) for name in sorted(self.scores, key=lambda n: self.scores[n].cost)]
-        rows += [{"policy": name, "cost": Figure(FAILURES[each.status])} for name, each in self.failures.items()]
-        tighter = None if self.bound and self.best_bound and self.best_bound.cost <= self.bound.cost else self.best_bound
-        for label, known in (("(optimum)", self.optimum), ("(best bound)", tighter), ("(lower bound)", self.bound)):
+        rows += [
+            {"policy": name, "cost": Figure(FAILURES[each.status])} for name, each in self.failures.items()
+        ]
+        tighter = (
+            None
+            if self.bound and self.best_bound and self.best_bound.cost <= self.bound.cost
+            else self.best_bound
+        )
+        for label, known in (
+            ("(optimum)", self.optimum),
+            ("(best bound)", tighter),
+            ("(lower bound)", self.bound),
+        ):
             if known:
                 rows.append({"policy": label, "cost": with_error(known.cost, known.error, spec)})
         columns = ["policy", "cost", "gap", "above best", *self._parts().values(), "fill rate"]

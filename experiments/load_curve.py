@@ -1,9 +1,13 @@
 """Cost against load: one instance's demand and costs under a range of capacities."""
 
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from flexenv.experiments.comparison import Comparison, compare, gap
+import numpy as np
+
+from flexenv.experiments.comparison import FAILURES, Comparison, compare
 from flexenv.experiments.tables import Cell, Table, cost_spec, number, with_error
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
@@ -17,20 +21,30 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_LOADS = 50
+MAX_OVERLOAD = 10
 
 
 def at_loads(instance: Instance, loads: Sequence[float]) -> list[Instance]:
-    """With whole units, each load moves to that of the nearest whole capacity."""
-    if not 1 <= len(loads) <= MAX_LOADS or not all(1e-3 <= load < 1 for load in loads):
+    """With whole units, each load moves to that of the nearest whole capacity. A list scales as one."""
+    model = model_of(instance)
+    most = MAX_OVERLOAD if model.loses_sales.any() else 1
+    if not 1 <= len(loads) <= MAX_LOADS or not all(1e-3 <= load < most for load in loads):
         raise InputError(
-            f"loads: give 1 to {MAX_LOADS} shares of capacity from 0.001 to below 1, as in 0.8,0.9"
+            f"loads: give 1 to {MAX_LOADS} shares of capacity from 0.001 to below {most}, as in 0.8,0.9"
         )
-    if not (demand := float(instance.mean_demand.sum())):
+    if not (work := float((instance.mean_demand * model.use).sum())):
         raise InputError("instance: it has no demand, so its load is always zero; choose another")
-    capacities = {demand / load for load in loads}
-    if instance.whole_units:
-        capacities = {max(round(capacity), int(demand + 1e-6) + 1) for capacity in capacities}
-    instances = [instance.replace(capacity=capacity) for capacity in sorted(capacities, reverse=True)]
+    by_capacities = {}
+    for load in sorted(loads):
+        capacities = model.capacities / model.mean_capacity * (work / load)
+        if instance.whole_units:
+            capacities = np.rint(capacities).clip(min=0 if model.features else int(work + 1e-6) + 1)
+        capacity = tuple(capacities.tolist()) if "capacity" in model.features else float(capacities[0])
+        try:
+            by_capacities[capacity] = instance.replace(capacity=capacity)
+        except InputError as error:
+            raise InputError(f"loads: {load:g} is too high for this instance ({error})") from None
+    instances = list(by_capacities.values())
     warm_up_periods(model_of(instances[-1]))
     return instances
 
@@ -46,40 +60,56 @@ def compare_all(
     return results
 
 
+def _names(results: list[Comparison]) -> list[str]:
+    return list(dict.fromkeys(name for result in results for name in [*result.scores, *result.failures]))
+
+
+def _bound(result: Comparison) -> float:
+    return result.best_bound.cost if result.best_bound else math.nan
+
+
+def _cell(result: Comparison, name: str, spec: str) -> Cell:
+    if name in result.failures:
+        return FAILURES[result.failures[name].status]
+    score = result.scores[name]
+    return with_error(score.cost, score.half_width, spec) if score.stable else "unstable"
+
+
 def load_table(results: list[Comparison]) -> Table:
-    spec = cost_spec(results[-1].bound.cost)
+    spec, names = cost_spec(_bound(results[-1])), _names(results)
     rows: list[list[Cell]] = [
         [
             number(result.instance.load, ".1%"),
-            number(result.instance.capacity, ".5g"),
-            number(result.bound.cost, spec),
-            *(
-                with_error(score.cost, score.half_width, spec) if score.stable else "unstable"
-                for score in result.scores.values()
-            ),
+            number(model_of(result.instance).mean_capacity, ".5g"),
+            number(_bound(result), spec),
+            *(_cell(result, name, spec) for name in names),
         ]
         for result in results
     ]
     title = f"{results[0].instance.name}: long-run average cost against load, with 95% intervals"
-    return Table(["load", "capacity", "lower bound", *results[0].scores], rows, title)
+    reasons: dict[str, str] = {}
+    for result in results:
+        for reason in result.reasons():
+            reasons.setdefault(reason, f"At {result.instance.load:.1%}, {reason}")
+    return Table(["load", "capacity", "lower bound", *names], rows, title, list(reasons.values()))
 
 
 def draw_loads(results: list[Comparison]) -> "Figure":
     """Costs beside gaps: to the optimum if it is known at every load, and else to the bound."""
-    optima = [result.optimum.cost for result in results if result.optimum]
-    bounds = [result.bound.cost for result in results]
-    known = len(optima) == len(results)
-    loads, names = [100 * result.instance.load for result in results], list(results[0].scores)
+    if not (known := all(result.optimum for result in results)):
+        results = [replace(result, optimum=None, optimal_samples=None) for result in results]
+    loads, bounds = [100 * result.instance.load for result in results], list(map(_bound, results))
+    names = [name for name in _names(results) if any(name in result.scores for result in results)]
 
     figure = new_figure(2 * COLUMN_WIDTH, 3.0)
     costs, gaps = figure.subplots(1, 2, sharex=True)
     for name, style in zip(names, line_styles(len(names)), strict=True):
-        scores = [result.scores[name] for result in results]
-        costs.plot(loads, [score.cost for score in scores], label=name, **style)
+        scores = [result.scores.get(name) for result in results]
+        costs.plot(loads, [score.cost if score else math.nan for score in scores], label=name, **style)
         points = [
-            (load, 100 * distance, 100 * score.half_width / reference)
-            for load, score, reference in zip(loads, scores, optima if known else bounds, strict=True)
-            if (distance := gap(score.cost, reference)) is not None
+            (load, 100 * distance.mean, 100 * distance.half_width)
+            for load, result in zip(loads, results, strict=True)
+            if name in result.scores and (distance := result.gap(name))
         ]
         if points:
             gaps.errorbar(*zip(*points, strict=True), **style)

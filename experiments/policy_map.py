@@ -8,8 +8,8 @@ import numpy as np
 from flexenv.baselines import af
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import check_plans
-from flexenv.scoring.policy import Policy
+from flexenv.scoring.player import playing
+from flexenv.scoring.policy import Policy, ask
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_count
 from flexenv.support.figures import COLUMN_WIDTH, new_figure
@@ -35,6 +35,7 @@ class Slice(NamedTuple):
     @classmethod
     def through(cls, instance: Instance, pair: tuple[int, int], state: int) -> "Slice":
         model = model_of(instance)
+        model.require("plot-map", instead="`flexcap compare`, or the env's rendering")
         state = check_count("demand_state", state, 0, model.states - 1)
         if pair[0] == pair[1] or not set(pair) <= set(range(model.products)):
             raise InputError("products: a map needs two different products of the instance")
@@ -50,15 +51,15 @@ class Slice(NamedTuple):
         stock[..., pair[0]], stock[..., pair[1]] = np.meshgrid(*axes)
         return cls(instance, pair, state, axes, stock)
 
-    def plans(self, policy: Policy) -> Floats:
+    def plans(self, policy: Policy, seed: int = 0) -> Floats:
         rows = self.stock.reshape(-1, self.instance.num_products)
-        plans = policy(rows.copy(), np.full(len(rows), self.state))
-        plans = check_plans(plans, model_of(self.instance), rows.T, np.full(len(rows), self.state))
+        with playing(policy, seed):
+            plans = ask(policy, model_of(self.instance), rows.T, np.full(len(rows), self.state))
         return plans.reshape(self.stock.shape)
 
     def switching_curve(self, plans: Floats) -> Floats:
         """Points [point, 2] where the pair's stock lands when both are made and the capacity is used up."""
-        pair, capacity = list(self.pair), self.instance.capacity
+        pair, capacity = list(self.pair), model_of(self.instance).capacity
         shared = (plans[..., pair].min(axis=-1) > 0.02 * capacity) & (plans.sum(axis=-1) > 0.999 * capacity)
         landed: Floats = (self.stock + plans)[shared][:, pair]
         if not len(landed):
@@ -68,9 +69,9 @@ class Slice(NamedTuple):
         return np.array([landed[bands == band].mean(axis=0) for band in np.unique(bands)])
 
 
-def draw_maps(view: Slice, policies: Mapping[str, Policy]) -> "Figure":
+def draw_maps(view: Slice, policies: Mapping[str, Policy], seed: int = 0) -> "Figure":
     """One panel a policy. The last one's curve is repeated, dashed, in the others."""
-    plans = {name: view.plans(policy) for name, policy in policies.items()}
+    plans = {name: view.plans(policy, seed) for name, policy in policies.items()}
     curves = {name: view.switching_curve(plan) for name, plan in plans.items()}
     first, second = (for_matplotlib(view.instance.product_names[n]) for n in view.pair)
     reference = list(policies)[-1]

@@ -14,10 +14,10 @@ from pydantic import Field
 from flexenv import baselines
 from flexenv.baselines.exact.table_policy import TablePolicy
 from flexenv.experiments.comparison import PLANT_PARTS, cost_parts
-from flexenv.experiments.references import References, bounds_of
 from flexenv.experiments.entrants import failure_of, policy_for
 from flexenv.experiments.leaderboard.digests import digest, source_digest, versions
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
+from flexenv.experiments.references import References, bounds_of
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.evaluation import evaluate
@@ -112,7 +112,7 @@ def _measure(cell: Cell) -> Outcome:
     policy, seconds = _fit(cell)
     score = evaluate(policy, cell.instance, seed=cell.scoring_seed, periods=cell.periods)
     if not score.stable:
-        figures = {"seconds": seconds, "periods": score.periods, "warm_up": score.warm_up}
+        figures: dict[str, Any] = {"seconds": seconds, "periods": score.periods, "warm_up": score.warm_up}
         return cell.outcome("unstable", score.instability, **figures)
     references = {}
     if cell.kind == "baseline" and isinstance(policy, TablePolicy):

@@ -22,13 +22,17 @@ def _pooled(entry: Entry) -> Score:
     periods, warm_up = (max((getattr(run, key) for run in runs), default=0) for key in ("periods", "warm_up"))
     if entry.status != "ok":
         evidence = entry.failures[0].message if entry.status == "unstable" else ""
-        return Score(math.inf, math.nan, math.nan, math.nan, (), periods, warm_up, (), "", instability=evidence)
+        return Score(
+            math.inf, math.nan, math.nan, math.nan, (), periods, warm_up, (), "", instability=evidence
+        )
     samples, holding, backorder, fill_rates = (
         np.mean([getattr(run, key) for run in runs], axis=0).tolist()
         for key in ("samples", "holding_cost", "backorder_cost", "fill_rates")
     )
     setups, lost = (float(np.mean([getattr(run, part) or 0 for run in runs])) for part in PLANT_PARTS)
-    return Score(*estimate(samples), holding, backorder, fill_rates, periods, warm_up, samples, "", setups, lost)
+    return Score(
+        *estimate(samples), holding, backorder, fill_rates, periods, warm_up, samples, "", setups, lost
+    )
 
 
 def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]:
@@ -58,7 +62,14 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
             }
         )
     references = result.model_dump(mode="json", exclude={"policies"})
-    return {"instance": result.instance, "fingerprint": result.fingerprint, **references, "seed": results.seed, "best": ranking.best, "policies": policies}
+    return {
+        "instance": result.instance,
+        "fingerprint": result.fingerprint,
+        **references,
+        "seed": results.seed,
+        "best": ranking.best,
+        "policies": policies,
+    }
 
 
 def _interval_record(interval: Interval) -> dict[str, float | None]:

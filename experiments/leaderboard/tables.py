@@ -74,7 +74,9 @@ def _evidence(document: Fields) -> list[str]:
     for result in document["results"]:
         for policy in result["policies"]:
             if policy["instability"]:
-                found.setdefault(policy["name"], []).append(f"on {result['instance']}: {policy['instability']}")
+                found.setdefault(policy["name"], []).append(
+                    f"on {result['instance']}: {policy['instability']}"
+                )
     return [
         f"{name} is unstable {first}" + (f" (see details for {len(rest)} more)" if rest else "")
         for name, (first, *rest) in found.items()
@@ -86,8 +88,9 @@ def _summary_notes(document: Fields, counted: list[Fields]) -> list[str]:
         sum(each["optimum"] is not None for each in counted),
         len(document["results"]) - len(counted),
     )
-    references = {0: "the best bound", len(counted) or -1: "the optimum"}.get(
-        solved, f"the optimum on {solved} of {len(counted)} instances, and to the best bound on the rest"
+    references = {0: "the best lower bound", len(counted) or -1: "the optimum"}.get(
+        solved,
+        f"the optimum on {solved} of {len(counted)} instances, and to the best lower bound on the rest",
     )
     notes = [
         f"Gaps are to {references}.",
@@ -148,7 +151,7 @@ def _matrix(
 
 
 def gaps(document: Fields, format: str) -> Table:
-    note = " ".join(["Cost above the optimum or the best bound.", *_pairing_note(document["results"])])
+    note = " ".join(["Cost above the optimum or the best lower bound.", *_pairing_note(document["results"])])
     return _matrix(document, format, _gap, "gap to", lambda kind, _: kind, note)
 
 
@@ -198,10 +201,16 @@ def _detail_row(result: Fields, policy: Fields, format: str, parts: list[str]) -
 def details(document: Fields, format: str) -> Table:
     parts = [part for part in PLANT_PARTS if any(part in each["policies"][0] for each in document["results"])]
     rows = [
-        _detail_row(result, each, format, parts) for result in document["results"] for each in result["policies"]
+        _detail_row(result, each, format, parts)
+        for result in document["results"]
+        for each in result["policies"]
     ]
     note = "The cost's interval is the simulation's alone; 'above best' and p allow for training seeds too."
-    return Table(list(rows[0]), [list(row.values()) for row in rows], notes=[note, *(_evidence(document) if format == "latex" else [])])
+    return Table(
+        list(rows[0]),
+        [list(row.values()) for row in rows],
+        notes=[note, *(_evidence(document) if format == "latex" else [])],
+    )
 
 
 TABLES = {table.__name__: table for table in (summary, gaps, costs, details)}

@@ -15,7 +15,7 @@ from flexenv.scoring.user_code import blaming, describe_error, generator_states,
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import ConvergenceError, InputError
 
-KEPT_PERIODS = (8, 64, 200, 2000)  # whose states are kept for the trials
+KEPT_PERIODS = (1, 8, 64, 200, 2000)  # whose states are kept for the trials
 ONE_ROW = "score it one row at a time, as flexenv.row_by_row(policy)"
 OWN_DRAWS = "draw for each row, as in np.random.normal(size=inventory.shape), or " + ONE_ROW
 

@@ -142,7 +142,10 @@ class WrappedChains:
 
     def _hand_over(self, batch: Batch) -> None:
         # A single plan needs no demand.
-        demand, states = self._coming or (np.zeros((1, *batch["inventory"].shape)), batch["demand_state"][None])
+        demand, states = self._coming or (
+            np.zeros((1, *batch["inventory"].shape)),
+            batch["demand_state"][None],
+        )
         self._coming, self._periods_left = None, len(demand)
         # One more period, which is never played, gives the last observation its true demand state.
         demand, states = np.concatenate([demand, demand[-1:]]), np.concatenate([states, states[-1:]])

@@ -357,7 +357,9 @@ def test_a_back_test_plays_memory_and_wrappers_as_the_env_replays_them(tmp_path)
         return as_policy(Recurrent(), instance, wrap=wrap, action_mode="order_up_to")
 
     with mock.patch("flexenv.planning.backtesting.PREDICTION_PERIODS", 1):
-        result = backtest(tmp_path / "sales.csv", [], {"mine": make}, capacity=30, holding_cost=1, backorder_cost=9)
+        result = backtest(
+            tmp_path / "sales.csv", [], {"mine": make}, capacity=30, holding_cost=1, backorder_cost=9
+        )
     env, memory = wrap(env_of(result.fit.instance)), None
     observation, _ = env.reset(options=result.reset_options())
     for made in result.replays["mine"].production:
