@@ -17,7 +17,7 @@ class FlexCapVecEnv(VecEnv):
     """`num_envs` systems stepped in one compiled call, on the training stream of random numbers.
 
     Episodes never terminate. They are truncated together, with what SB3 needs to bootstrap. Other steps'
-    infos are empty, since a dict for each env would cost more than the step; `record` holds the last
+    infos are empty, since filling them would cost far more than the step; `record` holds the last
     step's figures. Each run of `shared_demand` neighbouring envs meets the same demand.
     """
 
@@ -37,22 +37,22 @@ class FlexCapVecEnv(VecEnv):
         self.render_mode = None
         codec = self.simulator.codec
         super().__init__(num_envs, codec.observation_space(), codec.action_space())
-        self._empty_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
         self._elapsed = 0
-        self.seed()
+        self.seed(int(np.random.default_rng().integers(MAX_SEED)))
 
     def seed(self, seed: int | None = None) -> list[int | None]:
-        seed = int(np.random.default_rng().integers(MAX_SEED)) if seed is None else check_seed(seed)
+        """Without a seed, one is drawn from NumPy's global generator, which `set_random_seed` sets."""
+        seed = int(np.random.randint(MAX_SEED, dtype=np.int64)) if seed is None else check_seed(seed)
         # Hashed, so that runs with neighbouring seeds share no demand.
         keys = stream_keys(seed, Purpose.TRAINING, self.num_envs)
         self._seeds = keys[np.arange(self.num_envs) // self.shared_demand].tolist()
         return list(self._seeds)
 
     def reset(self) -> Float32s:
-        options = self._options[0]
-        if any(other.keys() != options.keys() for other in self._options):
-            raise InputError("options: give every env the same keys")
-        stacked = {key: [each[key] for each in self._options] for key in options}
+        if len(self._options) != self.num_envs:
+            raise InputError(f"options: give one dict, or {self.num_envs} of them, not {len(self._options)}")
+        usual, given = self.simulator.usual_start(), set().union(*self._options)
+        stacked = {key: [each.get(key, usual.get(key)) for each in self._options] for key in given}
         observations = self.simulator.reset(self._seeds, stacked, purpose=Purpose.TRAINING)
         self._reset_seeds()
         self._reset_options()
@@ -67,7 +67,7 @@ class FlexCapVecEnv(VecEnv):
         rewards = self.record[REWARD].astype(np.float32)
         self._elapsed += 1
         if self._elapsed < self.max_episode_steps:
-            return observations, rewards, np.zeros(self.num_envs, bool), self._empty_infos.copy()
+            return observations, rewards, np.zeros(self.num_envs, bool), [{} for _ in range(self.num_envs)]
         infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in observations]
         return self.reset(), rewards, np.ones(self.num_envs, bool), infos
 

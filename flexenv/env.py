@@ -1,19 +1,64 @@
 """The Gymnasium environment."""
 
+import os
+from dataclasses import fields, replace
+from enum import Enum
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
+from flexenv.demand.streams import MAX_SEED
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.problem.instance import Instance
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import REWARD, Simulator
 from flexenv.support.compiled import Float32s
 from flexenv.support.errors import check_choice
 
 
-class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
+def _plain(argument: object) -> object:
+    if isinstance(argument, Instance):
+        return argument.to_dict()
+    if isinstance(argument, Enum):
+        return argument.value
+    return os.fspath(argument) if isinstance(argument, os.PathLike) else argument
+
+
+class _ObjectSpec(EnvSpec):
+    """Keeps its arguments as they were given, and writes them as JSON that makes the same env."""
+
+    def to_json(self) -> str:
+        return EnvSpec.to_json(
+            replace(self, kwargs={name: _plain(each) for name, each in self.kwargs.items()})
+        )
+
+
+class GymnasiumConventions:
+    """What the single and the vector env both owe Gymnasium. It goes first among their bases."""
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec and any(_plain(each) is not each for each in spec.kwargs.values()):
+            spec = _ObjectSpec(**{each.name: getattr(spec, each.name) for each in fields(spec) if each.init})
+        self._spec = spec
+
+    def _seed_for(self: Any, seed: int | None) -> int | None:
+        """An unseeded reset takes `np_random_seed` at first, or draws from an `np_random` that was set."""
+        if seed is None and self.np_random_seed == -1:
+            return int(self.np_random.integers(MAX_SEED))
+        return seed if seed is not None or self._simulator.started else int(self.np_random_seed)
+
+
+class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
     """N products share one production capacity, with any set-ups, lead times and lost sales.
 
     ## Action space
@@ -68,7 +113,7 @@ class FlexCapEnv(gymnasium.Env[Float32s, Float32s]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Float32s, dict[str, Any]]:
         super().reset(seed=seed)
-        observation = self._simulator.reset([seed], options)
+        observation = self._simulator.reset([self._seed_for(seed)], options)
         self._production = np.zeros(self._products)
         # The same keys as a step's: Minari cannot record infos that differ in shape.
         return observation, {

@@ -8,8 +8,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from flexenv.demand.streams import MAX_SEED, check_seed
-from flexenv.env import FlexCapEnv
+from flexenv.demand.streams import MAX_SEED
+from flexenv.env import FlexCapEnv, GymnasiumConventions
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import COST, REWARD, Simulator
@@ -19,7 +19,11 @@ from flexenv.support.errors import InputError, check_choice, check_count
 Flags = NDArray[np.bool_]
 
 
-class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
+def _check_seed(seed: object) -> int:
+    return check_count("seed", seed, 0, 2**128)  # `np_random_seed` may be this large
+
+
+class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArray[Any]]):
     """Many `FlexCapEnv`s. Sub-environment i, seeded s, equals the single env seeded s + i.
 
     Takes the single env's arguments, and `num_envs`, `max_episode_steps` (None or -1 for no limit) and
@@ -47,8 +51,8 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
             MAX_SEED // 2 if unlimited else check_count("max_episode_steps", max_episode_steps, 1, 10**15)
         )
         self._simulator = Simulator(instance, num_envs, action_mode, reward_mode)
-        self._autoreset = AutoresetMode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.num_envs, self.instance = num_envs, self._simulator.instance
         self.action_mode, self.reward_mode, self.render_mode = action_mode, reward_mode, render_mode
         self.single_observation_space = self._simulator.codec.observation_space()
@@ -71,15 +75,16 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         if isinstance(seed, Sequence):
             if len(seed) != self.num_envs:
                 raise InputError(f"seed: give one number, or {self.num_envs} of them, not {len(seed)}")
-            seeds = [None if each is None else check_seed(each) for each in seed]
-        elif seed is not None:
-            seed = check_seed(seed)
+            seeds = [None if each is None else _check_seed(each) for each in seed]
+        else:
+            seed = None if seed is None else _check_seed(seed)
             super().reset(seed=seed)
-            seeds = range(seed, seed + self.num_envs)
+            if (first := self._seed_for(seed)) is not None:
+                seeds = range(first, first + self.num_envs)
         mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask: give {self.num_envs} booleans")
-        if not mask.all() and self._autoreset is AutoresetMode.NEXT_STEP:
+        if not mask.all() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             raise InputError("reset_mask: partial resets need autoreset_mode 'Disabled' or 'SameStep'")
         return self._restart(mask, seeds, options)
 
@@ -103,7 +108,7 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
 
     def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
         envs, n = self.num_envs, self._products
-        if self._time >= self._first_deadline and self._autoreset is AutoresetMode.NEXT_STEP:
+        if self._time >= self._first_deadline and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             observations, info = self._restart(self._everyone)
             return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
         observations, record, _ = self._simulator.step(actions)
@@ -122,7 +127,7 @@ class FlexCapVectorEnv(VectorEnv[Float32s, Float32s, NDArray[Any]]):
         if self._time < self._first_deadline:
             return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
         truncated = self._deadlines <= self._time
-        if self._autoreset is AutoresetMode.SAME_STEP:
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(envs, None, dtype=object)
             for env in np.flatnonzero(truncated):
                 final[env] = observations[env]

@@ -4,7 +4,9 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -53,3 +55,30 @@ def test_rl_zoo3_trains_from_the_config_and_its_model_is_scored(flexcap):
     assert code == 0
     assert agent in out
     assert "unstable" not in out
+
+
+@pytest.mark.parametrize("library", ["torchrl", "tianshou"])
+def test_another_librarys_ppo_improves_on_the_zero_action(library):
+    pytest.importorskip(library)
+    example = runpy.run_path(str(EXAMPLES / f"{library}_ppo.py"))
+    untrained = flexenv.evaluate(SimpleNamespace(predict=lambda seen, **_: (0 * seen, None)))
+    change = example["main"](40_000).difference(untrained)
+    assert change.mean + change.half_width < 0
+
+
+def test_torchrl_sees_the_vector_envs_own_episodes():
+    torchrl_envs = pytest.importorskip("torchrl.envs")
+    native, twin = (
+        gym.make_vec("FlexCap-v0", 2, autoreset_mode="Disabled", max_episode_steps=3) for _ in "ab"
+    )
+    wrapped = torchrl_envs.GymWrapper(native)
+    wrapped.set_seed(4)
+    steps = wrapped.rollout(6, break_when_any_done=False, tensordict=wrapped.reset(), auto_reset=False)
+    assert steps["next", "truncated"][0].ravel().tolist() == [False, False, True] * 2
+    twin.reset(seed=4)
+    twin.reset()  # `set_seed` resets too
+    for period in range(6):
+        _, rewards, _, truncated, _ = twin.step(steps["action"][:, period].numpy())
+        assert steps["next", "reward"][:, period].ravel().tolist() == pytest.approx(rewards)
+        if truncated.all():
+            twin.reset()

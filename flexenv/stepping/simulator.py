@@ -204,6 +204,11 @@ class Simulator:
     def observe(self) -> Float32s:
         return self.codec.observations(self.stock.T, self.states).reshape(self._observation_shape)
 
+    def usual_start(self) -> dict[str, Any]:
+        """The defaults of the options of `reset`."""
+        rest = {name: values[0] for name, values in extras(self.model, self.model.initial[:, None]).items()}
+        return {"inventory": self.model.start, "demand_state": 0, **rest}
+
     def reset(
         self,
         seeds: Sequence[int | None] = (),
@@ -212,20 +217,21 @@ class Simulator:
         purpose: Purpose = Purpose.ENVIRONMENT,
     ) -> Float32s:
         """Start new episodes. Without a seed, an env's next episode follows from its last seed."""
-        options = options or {}
+        usual = self.usual_start()
+        options = {**usual, **(options or {})}
         model, shape = self.model, (self.envs, self.instance.num_products)
-        inventory = quantities("inventory", options.get("inventory", model.start), model.whole_units)
+        inventory = quantities("inventory", options["inventory"], model.whole_units)
         if inventory.shape not in (shape, shape[1:]):
             raise InputError(
                 f"inventory: give {shape[1]} numbers, one a product, not shape {inventory.shape}"
             )
-        usual = extras(model, model.initial[:, None])
         for name, field in (("pipeline", "lead_time"), ("setup", "setup_carryover")):
             if name in options and name not in usual and self.is_plant:
                 raise InputError(f"{name}: this instance has no {field}, so leave the option out")
-        rest = {name: options.get(name, values[0]) for name, values in usual.items()}
-        stock = stock_of(model, np.broadcast_to(inventory, shape), **rest)
-        states = np.asarray(options.get("demand_state", 0))
+        stock = stock_of(
+            model, np.broadcast_to(inventory, shape), options.get("pipeline"), options.get("setup")
+        )
+        states = np.asarray(options["demand_state"])
         if (
             states.dtype.kind not in "iu"
             or states.shape not in ((), shape[:1])

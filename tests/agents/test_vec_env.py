@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.utils import set_random_seed
 
 from flexenv import InputError
 from flexenv.agents import FlexCapVecEnv, ProductPolicy
@@ -72,3 +73,28 @@ def test_the_example_scores_a_users_own_model(capsys):
     score = example["main"](4096)
     assert lower_bound().cost < score.cost < 2 * lower_bound().cost
     assert f"mine {score}" in capsys.readouterr().out
+
+
+def test_every_step_has_infos_of_its_own():
+    env = started(num_envs=2)
+    env.step(np.zeros((2, 3)))[3][0]["note"] = "a wrapper's"
+    assert env.step(np.zeros((2, 3)))[3] == [{}, {}]
+
+
+def test_without_a_seed_it_follows_set_random_seed():
+    def episode(seed):
+        set_random_seed(seed)
+        return rewards(started(num_envs=2, seed=None)).tolist()
+
+    assert episode(1) == episode(1) != episode(2)
+
+
+def test_envs_without_options_start_as_usual(plant):
+    env = started(plant(20, {"demand": 3, "lead_time": 1}, {"demand": 2}, setup_carryover=True), 3)
+    usual = env.simulator.stock[:, 0].tolist()
+    env.set_options([{"inventory": [-7, 9]}, {}, {"pipeline": [[8], [0]], "setup": 1}])
+    env.reset()
+    assert env.simulator.stock.T.tolist() == [[-7, 9, *usual[2:]], usual, [*usual[:2], 8, 0, 1]]
+    env.set_options([{}])
+    with pytest.raises(InputError, match="options: give one dict, or 3"):
+        env.reset()
