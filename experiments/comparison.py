@@ -69,7 +69,10 @@ def score_record(name: str, score: Score, references: References, parts: Iterabl
 
 
 def _reason(name: str, failure: Failure) -> str:
-    return f"{name}: {failure.message.removeprefix(f'{name}: ')}"
+    message = failure.message
+    for subject in (f"{name}: ", "policy: ", f"agent: {name} "):
+        message = message.removeprefix(subject)
+    return f"{name}: {message}"
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from flexenv.problem.model import Model
 from flexenv.scoring.actor import Actor
 from flexenv.scoring.layers import is_a
 from flexenv.scoring.player import Player
-from flexenv.scoring.probes import Batch, stock_in
+from flexenv.scoring.probes import Batch, state_in
 from flexenv.scoring.training import GIVE_WRAP, Trained, check_spaces, check_statistics
 from flexenv.scoring.user_code import warn
 from flexenv.scoring.wrapped import Stack, Wrap, WrappedChains
@@ -69,7 +69,8 @@ def model_player(trained: Trained, model: Model, action_mode: str | None, wrap: 
     if stack is None or stack.is_plain:
 
         def decide(batch: Batch) -> Floats:
-            rows, states = stock_in(batch, model).T, batch["demand_state"]
+            stock, states = state_in(batch, model)
+            rows = stock.T
             actions = actor(codec.observations(rows, states), np.zeros(len(rows), bool))
             return codec.plans(actions, rows, states)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from flexenv.problem.model import Model
 from flexenv.problem.plans import check_plans
-from flexenv.scoring.probes import Batch, Decide, rows_interact, shared_noise, stock_in
+from flexenv.scoring.probes import Batch, Decide, rows_interact, shared_noise, state_in
 from flexenv.scoring.rows import as_array, row_by_row
 from flexenv.scoring.user_code import blaming, describe_error, generator_states, seeded, warn
 from flexenv.support.compiled import Floats, Ints
@@ -59,9 +59,7 @@ class Player:
 
     def _is_feasible(self, decide: Decide, batch: Batch) -> bool:
         try:
-            check_plans(
-                as_array(decide(_copy(batch))), self.model, stock_in(batch, self.model), batch["demand_state"]
-            )
+            check_plans(as_array(decide(_copy(batch))), self.model, *state_in(batch, self.model))
         except (Exception, SystemExit):
             return False
         return True

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexenv.problem.model import Model
-from flexenv.problem.states import stock_of
+from flexenv.scoring.policy import as_stock
 from flexenv.scoring.user_code import generator_states
-from flexenv.support.compiled import Floats
+from flexenv.support.compiled import Floats, Ints
 
 Batch = dict[str, NDArray[Any]]  # a policy's arguments by name, one case a row
 Decide = Callable[[Batch], Floats]
@@ -24,8 +24,8 @@ REPEATS = 150
 COMMON_NOISE = 10  # times the variance that independent rows would leave in their mean
 
 
-def stock_in(batch: Batch, model: Model) -> Floats:
-    return stock_of(model, batch["inventory"], batch.get("pipeline"), batch.get("setup"))
+def state_in(batch: Batch, model: Model) -> tuple[Floats, Ints]:
+    return as_stock(model, *map(batch.get, ("inventory", "demand_state", "pipeline", "setup")))
 
 
 def _copies(batch: Batch, row: int) -> Batch:

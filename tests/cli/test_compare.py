@@ -67,8 +67,8 @@ def test_a_faulty_policy_costs_one_row_and_its_line_is_named(flexcap, mine):
     assert (code, [policy["name"] for policy in result["policies"]]) == (2, ["af"])
     [failure] = result["failures"]
     assert failure["status"] == "error"
-    assert "division by zero (in broken, line 11 of my_policies.py)" in failure["message"]
-    assert failure["message"] in error
+    for text in (failure["message"], error):
+        assert "division by zero (in broken, line 11 of my_policies.py)" in text
 
 
 def test_an_optimum_out_of_reach_costs_one_row(flexcap):
