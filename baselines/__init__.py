@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from flexenv.baselines.bounds.pooled import Bound, lower_bound
+from flexenv.baselines.bounds.best import best_bound, lower_bound
+from flexenv.baselines.bounds.pooled import Bound
 from flexenv.baselines.exact.optimum import known_optimum, optimal
 from flexenv.baselines.exact.table_policy import Optimum, TablePolicy
 from flexenv.baselines.policies.af import af
@@ -18,6 +19,7 @@ __all__ = [
     "Bound",
     "Optimum",
     "af",
+    "best_bound",
     "da",
     "fit_policy",
     "known_optimum",

@@ -18,6 +18,7 @@ COMMANDS = (
     "train",
     "compare",
     "instances",
+    "solve",
     "reproduce",
     "plot_map",
     "plot_load",

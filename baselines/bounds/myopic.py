@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
+from flexenv.baselines.bounds.lattice import Group, selling
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
@@ -20,6 +22,7 @@ FAR = 1e30  # a target of -FAR means "produce none"; unlike infinity, it can be 
 class MyopicSplit:
     model: Model
     state: int
+    shares: NDArray[np.bool_]  # which products the total is split among; the others stay at zero
     path: Floats  # [knot, product]
     finite: int  # knots before the first product is given up
 
@@ -32,7 +35,7 @@ class MyopicSplit:
             (model.holding, totals.clip(min=sums[-1]) - sums[-1]),
             (model.backorder, totals.clip(max=sums[0]) - sums[0]),
         ):
-            takers = model.scale * (costs == costs.min())
+            takers = model.scale * self.shares * (costs == costs[self.shares].min())
             stocks += np.outer(takers / takers.sum(), beyond)
         return stocks
 
@@ -40,11 +43,8 @@ class MyopicSplit:
         """F1."""
         costs = []
         for part in np.array_split(totals, 1 + len(totals) * self.model.products // 2**21):
-            costs.append(
-                expected_costs(self.model.loss, self.split(part), np.full(len(part), self.state))[0].sum(
-                    axis=0
-                )
-            )
+            each, _ = expected_costs(self.model.loss, self.split(part), np.full(len(part), self.state))
+            costs.append(each[self.shares].sum(axis=0))
         return np.concatenate(costs)
 
     def path_from(self, total: float) -> Floats:
@@ -58,16 +58,18 @@ class MyopicSplit:
 
 
 @lru_cache(maxsize=64)
-def myopic_split(model: Model, state: int) -> MyopicSplit:
-    holding, backorder = model.holding, model.backorder
+def myopic_split(model: Model, state: int, group: Group | None = None) -> MyopicSplit:
+    """Among a `group` of products; by default, all that sell."""
+    members = list(group or selling(model))
+    holding, backorder, scale = model.holding[members], model.backorder[members], model.scale[members]
 
     def stocks_at(prices: Floats) -> Floats:
-        laws = zip(model.marginals[state], holding, backorder, strict=True)
+        laws = zip([model.marginals[state][n] for n in members], holding, backorder, strict=True)
         return np.column_stack([law.exceeded_with((h + prices) / (h + b)) for law, h, b in laws])
 
     # A segment's change in price times its change in stock bounds the cost of interpolating along it.
     is_exact = model.whole_units and model.products <= 10
-    tolerance = (1e-7 if is_exact else 1e-4) * np.minimum(holding, backorder) @ model.scale
+    tolerance = (1e-7 if is_exact else 1e-4) * np.minimum(holding, backorder) @ scale
     prices = np.unique([-holding.min(), 0.0, *backorder])
     stocks = stocks_at(prices)
     for _ in range(60):
@@ -80,12 +82,15 @@ def myopic_split(model: Model, state: int) -> MyopicSplit:
             np.insert(stocks, coarse + 1, stocks_at(middles), axis=0),
         )
 
-    given_up = -FAR * model.scale / model.scale.max()  # products with equal b share backlog by their scales
+    given_up = -FAR * scale / scale.max()  # products with equal b share backlog by their scales
     drops = np.flatnonzero(np.isin(prices, backorder))
     after_drops = np.where(backorder <= prices[drops, None], given_up, stocks[drops])
     path = np.insert(np.where(backorder < prices[:, None], given_up, stocks), drops + 1, after_drops, axis=0)
     moves = np.append(True, (path[1:] != path[:-1]).any(axis=1))
-    return MyopicSplit(model, state, path[moves], int(moves[: drops[0] + 1].sum()))
+    shares = np.isin(np.arange(model.products), members)
+    targets = np.zeros((moves.sum(), model.products))
+    targets[:, members] = path[moves]
+    return MyopicSplit(model, state, shares, targets, int(moves[: drops[0] + 1].sum()))
 
 
 def stack_paths(paths: list[Floats]) -> Floats:

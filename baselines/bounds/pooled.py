@@ -18,12 +18,12 @@ from flexenv.baselines.bounds.lattice import (
     is_integral,
     sampled_totals,
     scatter,
+    selling,
     total_range,
 )
 from flexenv.baselines.bounds.myopic import myopic_split
 from flexenv.baselines.bounds.value_iteration import RelaxedProblem, backlog_depth
-from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.problem.model import Model, model_of
+from flexenv.problem.model import Model
 from flexenv.scoring.rollout import warm_up_periods
 from flexenv.scoring.score import estimate
 from flexenv.support.compiled import Floats
@@ -37,7 +37,7 @@ POINTS_PER_STD = 64
 class Bound:
     cost: float
     error: float  # an estimate: from the lattice, and from integrating over a copula
-    total_base_stocks: tuple[float, ...]  # one for each demand state
+    total_base_stocks: tuple[float, ...]  # of the paper's bound, one for each demand state; none on a plant
 
 
 def shortfall_law(demand: Lattice, capacity: int) -> Floats:
@@ -97,10 +97,11 @@ class _WithStates:
 
 def _step(model: Model) -> tuple[float, bool]:
     """The lattice step, which divides the capacity twice over, and whether the lattice is exact."""
-    spread = max(math.sqrt(model.variance_rate), min(8 * model.slack, float(np.linalg.norm(model.scale))))
+    scale = model.scale[list(selling(model))]
+    spread = max(math.sqrt(model.variance_rate), min(8 * model.slack, float(np.linalg.norm(scale))))
     widest = max(np.ptp(total_range(model, state)) for state in range(model.states))
     if model.states == 1:
-        step = max(spread / POINTS_PER_STD, widest * math.sqrt(model.products) / 2**19)
+        step = max(spread / POINTS_PER_STD, widest * math.sqrt(len(scale)) / 2**19)
     else:
         step = max(spread / POINTS_PER_STD * 2, (backlog_depth(model) + widest) / 2**14)
     if is_integral(model) and step <= (4 if model.states == 1 else 1):
@@ -139,8 +140,3 @@ def bound_of(model: Model) -> Bound:
     # The lattice's error falls with the square of the step, so a third of the change remains.
     cost = max(fine.cost - max(rough.cost - fine.cost, 0) / 3, 0.0)
     return Bound(cost, abs(rough.cost - fine.cost) + fine.error + sampling_error, fine.total_base_stocks)
-
-
-def lower_bound(instance: InstanceLike = DEFAULT_INSTANCE) -> Bound:
-    """No policy has a lower long-run average cost than this bound's `cost`."""
-    return bound_of(model_of(load_instance(instance)))

@@ -17,6 +17,7 @@ from flexenv.support.progress import progress
 Backup = Callable[[int, Floats], Floats]  # (demand state, expected next values) -> values
 
 MEMORY, STRIDE = 6, 5  # extrapolation: the results that it mixes, and the sweeps between them
+CORRECTIONS = 3
 
 
 class Gain(NamedTuple):
@@ -31,8 +32,8 @@ def next_values(model: Model, values: list[Floats], state: int) -> Floats:
     if not others:
         return values[first]
     expected: Floats = sum(
-        (model.transitions[state, s] * values[s] for s in others),
-        model.transitions[state, first] * values[first],
+        (float(model.transitions[state, s]) * values[s] for s in others),
+        float(model.transitions[state, first]) * values[first],
     )
     return expected
 
@@ -42,38 +43,49 @@ class _Extrapolator:
 
     def __init__(self, size: int, unit: float) -> None:
         """Changes are measured in `unit`, a typical cost, to keep their squares within float32."""
-        self._unit = unit
+        self._unit = float(unit)
         self._moves, self._turns = np.zeros((2, MEMORY, size), np.float32)
         self._last: tuple[Floats, Floats] | None = None
         self._count = 0
 
     def jump(self, before: Floats, after: Floats) -> Floats:
         """The mix of recent results whose change is closest to a constant."""
-        change = (after - before) / self._unit
+        change = after - before
+        change /= self._unit
         change -= change.mean()
         last, self._last = self._last, (after, change)
         if last is None:
             return after
-        self._moves[self._count % MEMORY] = after - last[0]
-        self._turns[self._count % MEMORY] = change - last[1]
+        np.subtract(after, last[0], out=self._moves[self._count % MEMORY])
+        np.subtract(change, last[1], out=self._turns[self._count % MEMORY])
         self._count += 1
         moves, turns = self._moves[: self._count], self._turns[: self._count]
         products = (turns @ turns.T).astype(float)
         products += np.diag(1e-5 * products.diagonal() + 1e-300)
-        weights = np.linalg.solve(products, turns @ change.astype(np.float32))
+        weights = np.linalg.solve(products, turns @ change.astype(np.float32, copy=False))
         return np.asarray(after - weights.astype(np.float32) @ moves)
 
 
-def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float, description: str) -> Gain:
+def iterate(
+    model: Model,
+    backup: Backup,
+    values: list[Floats],
+    tolerance: float,
+    description: str,
+    damping: float = 0,
+    correct: Callable[[list[Floats]], None] | None = None,
+) -> Gain:
     """Improve `values` in place until the span of their change is within `tolerance` of the gain.
 
     A sweep runs backwards once round the chain's cycle. Plain iteration would oscillate on a season.
+    `damping` is the share of each change that is held back, against any other oscillation. `correct`
+    takes the last changes and moves the values, in place of the first extrapolations.
     """
     classes = markov.cyclic_classes(model.transitions)
-    floor = 1e-4 * np.minimum(model.holding, model.backorder) @ model.scale  # for a gain of zero
+    floor = 1e-4 * np.minimum(model.holding, model.shortage) @ model.scale  # for a gain of zero
     limit = math.ceil((3000 + 300 * model.relaxation) / len(classes)) + 50
-    extrapolator = _Extrapolator(len(classes[0]) * values[0].size, model.backorder @ model.scale)
-    before = np.ravel([values[state] for state in classes[0]])
+    extrapolator = _Extrapolator(len(classes[0]) * values[0].size, model.shortage @ model.scale)
+    before: Floats | None = None
     with progress(description, unit="sweeps") as bar:
         for sweep in range(1, limit + 1):
             previous = [values[state] for state in classes[0]]
@@ -81,16 +93,24 @@ def iterate(model: Model, backup: Backup, values: list[Floats], tolerance: float
                 updated = [backup(state, next_values(model, values, state)) for state in states]
                 for state, new in zip(states, updated, strict=True):
                     values[state] = new
-            changes = [values[state] - old for state, old in zip(classes[0], previous, strict=True)]
-            low = min(change.min() for change in changes) / len(classes)
-            high = max(change.max() for change in changes) / len(classes)
+            changes = [
+                np.subtract(values[s], old, out=old) for s, old in zip(classes[0], previous, strict=True)
+            ]
+            low = min(float(change.min()) for change in changes) / len(classes)
+            high = max(float(change.max()) for change in changes) / len(classes)
             for state_values in values:
                 state_values -= low * len(classes)
             if high - low <= tolerance * max(high, floor):
                 return Gain(float(low + high) / 2, float(high - low) / 2)
-            if sweep % STRIDE == 0 and sweep < limit // 2:  # plain sweeps, which must converge, come last
-                after = np.ravel([values[state] for state in classes[0]])
-                before = extrapolator.jump(before, after - after.mean())
+            for state, change in zip(classes[0], changes, strict=True) if damping else ():
+                values[state] -= damping * (change - low * len(classes))
+            if correct is not None and sweep <= CORRECTIONS * STRIDE:
+                if sweep % STRIDE == STRIDE - 1:
+                    correct(changes)
+            elif sweep % STRIDE == 0 and sweep < limit // 2:  # plain sweeps, which must converge, come last
+                after = np.concatenate([values[state].ravel() for state in classes[0]])
+                after -= after.mean()
+                before = after if before is None else extrapolator.jump(before, after)
                 for state, jumped in zip(classes[0], np.split(before.copy(), len(classes[0])), strict=True):
                     values[state] = jumped.reshape(values[state].shape)
             bar.set_postfix_str(f"span {high - low:.2g}", refresh=False)

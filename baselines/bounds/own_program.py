@@ -1,0 +1,217 @@
+"""One product's dynamic program when it pays prices for what it shares with the others.
+
+With backorders its state is its inventory position. With lost sales it is the stock and every order under
+way. Where those do not fit, the lead time is shortened, which cannot raise the cost: the product could always
+hold its orders back.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flexenv.baselines.bounds.lattice import demand_grain, level_costs, product_lattice, shortages
+from flexenv.baselines.bounds.sweeps import Chain, improve, settle
+from flexenv.baselines.bounds.tariff import Tariff, carries_setup
+from flexenv.problem.model import Model
+from flexenv.support.compiled import Floats, Ints
+from flexenv.support.errors import ConvergenceError
+
+RARE = 1e-4  # the share of periods that may reach a face of the range
+MAX_WIDENINGS = 30
+
+
+class Effort(NamedTuple):
+    resolution: float  # lattice points in a standard deviation
+    points: int  # at most, along the stock's range
+    cells: float  # at most, after production, with orders under way
+    tolerance: float  # of the product's cost
+
+
+class Answer(NamedTuple):
+    gain: float  # no policy of the product's own costs less, prices included
+    usage: Floats  # [resource, demand state], of the best one
+
+
+def has_steady_demand(model: Model, product: int) -> bool:
+    first, *others = (row[product] for row in model.marginals)
+    return all(
+        np.array_equal(law.values, first.values) and np.array_equal(law.survival, first.survival)
+        for law in others
+    )
+
+
+def _branch(counts: Ints) -> tuple[Ints, Ints, Ints]:
+    """Give each row `counts` successors. Return where each row's start, and each one's row and number."""
+    starts, rows = np.append(0, counts.cumsum()), np.repeat(np.arange(len(counts)), counts)
+    return starts, rows, np.arange(starts[-1]) - starts[rows]
+
+
+def _cells(lead: int, top: int, order: int) -> float:
+    """The ways to hold a stock and `lead` orders, with a position of at most `top`."""
+    counts = np.ones(top + 1)
+    for _ in range(lead):
+        counts = np.convolve(counts, np.ones(order + 1))[: top + 1]
+    return float(counts.sum())
+
+
+def _pipelines(lead: int, top: int, order: int) -> tuple[Ints, Ints, Ints, Ints]:
+    """A chain's `firsts`, `floors` and `heights`, and the position after production, in lattice steps."""
+    codes = sums = np.zeros(1, np.int64)  # the later arrivals, as the digits of a number
+    for _ in range(lead - 1):
+        _, rows, amounts = _branch(np.minimum(order, top - sums) + 1)
+        codes, sums = codes[rows] * (order + 1) + amounts, sums[rows] + amounts
+    offsets, queues, stocks = _branch(top - sums + 1)
+    positions = sums[queues] + stocks
+    firsts, states, made = _branch(np.minimum(order, top - positions) + 1)
+    soonest, later = np.divmod(codes[queues[states]] * (order + 1) + made, (order + 1) ** (lead - 1))
+    return firsts, offsets[np.searchsorted(codes, later)] + soonest, stocks[states], positions[states] + made
+
+
+class OwnProgram:
+    """Its range widens whenever the best policy reaches a face."""
+
+    def __init__(self, model: Model, product: int, effort: Effort, like: "OwnProgram | None" = None) -> None:
+        """`like` is a solved program, whose range is the first guess."""
+        self.model, self.product, self.effort = model, product, effort
+        self.stretch: Floats = np.ones(3) if like is None else like.stretch.copy()  # of `_range`
+        self._build(*self._lattice())
+
+    def _range(self, lead: int) -> Floats:
+        """The deepest backlog, the highest position and the largest order."""
+        model, n = self.model, self.product
+        peak, scale = model.mean[:, n].max(), model.scale[n]
+        lot = math.sqrt(2 * model.setup_cost[n] * model.long_run_mean[n] / model.holding[n])
+        safety = max((model.newsvendor - model.mean)[:, n].max(), 0) * math.sqrt(lead + 1)
+        burst = max(float(row[n].exceeded_with(RARE)) for row in model.marginals)
+        depth = 0 if model.loses_sales[n] else burst + lot * math.sqrt(model.holding[n] / model.shortage[n])
+        top = (lead + 2) * peak + safety + 1.5 * scale + 1.3 * lot
+        return np.asarray(self.stretch * [depth, top, peak + 2.5 * scale + 1.5 * lot])
+
+    def _lattice(self) -> tuple[int, float]:
+        """The lead time that fits, and the step."""
+        model, n, effort = self.model, self.product, self.effort
+        lead, most = int(model.lead_time[n]), (model.capacity - model.setup_time[n]) / model.use[n]
+        for kept in range(min(lead, 12) if model.loses_sales[n] else lead, -1, -1):
+            is_piped = model.loses_sales[n] and kept > 0
+            depth, top, order = self._range(kept)
+            resolution = min(effort.resolution, 4) if is_piped and kept > 1 else effort.resolution
+            step = max(model.scale[n] / resolution, (depth + top) / effort.points)
+            if model.whole_units and step < 1.6:
+                step = 1.0
+            elif (grain := demand_grain(model, n)) > step:
+                step = grain / (2 * math.ceil(grain / step / 2))
+            elif most > 2 * step:
+                step = most / (2 * math.ceil(most / step / 2))
+            order = min(order, model.capacity / model.use[n])
+            if not is_piped or _cells(kept, math.ceil(top / step), math.ceil(order / step)) <= effort.cells:
+                break
+        return kept, float(step)
+
+    def _build(self, lead: int, step: float, grain: float | None = None) -> None:
+        model, n = self.model, self.product
+        self.lead, self.step = lead, step
+        self.is_exact = model.whole_units and step == 1
+        grain = grain or (0 if self.is_exact else 2 * step)
+        depth, top, order = np.ceil(self._range(lead) / step).astype(int).tolist()
+        most = math.ceil(model.capacity / model.use[n] / step + grain / step)
+        self.levels = step * np.arange(-depth, top + 1, dtype=float)
+        self.is_piped = bool(model.loses_sales[n] and lead)
+        order = min(order if self.is_piped else depth + top, most)
+        self._is_order_cut = self.is_piped and order < most
+        self.tariff = Tariff(model, n, step * np.arange(order + 1, dtype=float), grain)
+        if self.is_piped:
+            firsts, floors, heights, self.positions = _pipelines(lead, top, order)
+            ends = firsts[1:]
+        else:
+            firsts = heights = self.positions = np.arange(len(self.levels))
+            floors, ends = np.zeros_like(firsts), np.full_like(firsts, len(firsts))
+
+        # Orders held back meet later demand. That is a fixed shift of a season, and nothing to steady demand.
+        shift = np.linalg.matrix_power(model.transitions, int(model.lead_time[n]) - lead)
+        self._is_untimed = not (has_steady_demand(model, n) or (shift.max(axis=1) == 1).all())
+        met = np.arange(model.states) if self._is_untimed else shift.argmax(axis=1)
+        laws = [product_lattice(model, int(s), n, step, (depth + top + 1) * step).trimmed() for s in met]
+        masses = np.zeros((model.states, 1 + max(law.first + len(law.masses) for law in laws)))
+        for row, law in zip(masses, laws, strict=True):
+            row[law.first : law.first + len(law.masses)] = law.masses
+        tails = masses[:, ::-1].cumsum(axis=1)[:, ::-1].copy()
+        self._costs = level_costs(model, n, self.levels, step)[met]
+        self._forgiven = np.array(
+            [shortages(row[n], self.levels - self.levels[0]) for row in model.marginals]
+        )
+        self._forgiven *= not model.loses_sales[n]
+        costs = self._costs.take(heights, axis=1)
+        self.chain = Chain(
+            firsts[: len(ends)],
+            ends,
+            floors,
+            heights,
+            costs,
+            masses[:, -2::-1].copy(),
+            tails,
+            model.transitions,
+        )
+        shape = (model.states, 1 + carries_setup(model), len(ends))
+        self._values, self._policy = np.zeros(shape), np.zeros((*shape, 2), np.int64)
+        self._law = np.broadcast_to(model.state_law[:, None, None] / shape[1] / shape[2], shape).copy()
+        self.to_go = np.zeros((*shape[:2], len(floors)))  # [demand state, set up afterwards, y]
+
+    def _solve(self, prices: Floats) -> tuple[Answer, Floats]:
+        """Also return how often each face is reached."""
+        model, n, chain = self.model, self.product, self.chain
+        charges = self.tariff.charges(prices)
+        payers = np.indices(charges.shape)[0]
+        if self._is_untimed:  # an order held back could have been made in any state, so it pays the least
+            payers[:] = charges.argmin(axis=0)
+            charges[:] = charges.min(axis=0)
+        # Backlog that falls out of the range must not be a way around the prices.
+        unit = (charges[:, 0, 0, 1:] / (self.step * np.arange(1, charges.shape[3]))).min(initial=1e300)
+        penalties = self._forgiven * (model.shortage[n] + unit)
+        if not self.is_piped:
+            chain.costs[:] = self._costs + penalties
+        typical = model.state_law @ self._costs.min(axis=1) + model.holding[n] * model.scale[n] / 100
+        typical += math.sqrt(2 * model.setup_cost[n] * model.long_run_mean[n] * model.holding[n])
+        gain = improve(
+            chain, charges, self._values, self.to_go, self._policy, self.effort.tolerance * typical, 2000
+        )
+        settle(chain, self._policy, self._law, RARE / 50, 3000)
+
+        state, before, x = np.ix_(*map(np.arange, self._law.shape))
+        after, made = self._policy[..., 0], self._policy[..., 1]
+        choices = np.ravel_multi_index(
+            (payers[state, before, after, made], before, after, made), charges.shape
+        )
+        frequencies = np.bincount(choices.ravel(), self._law.ravel(), charges.size).reshape(charges.shape)
+        positions = self.positions[chain.firsts[x] + made]
+        margin = max(model.mean[:, n].max(), self.step)
+        reached = [
+            self._forgiven[state, positions] / model.scale[n],
+            (self.levels[positions] > self.levels[-1] - margin) & (made > 0),
+            (made == charges.shape[3] - 1) & self._is_order_cut,
+        ]
+        gain -= float((self._law * penalties[state, positions]).sum())
+        return Answer(gain, self.tariff.usage(frequencies.astype(float))), np.array(
+            [(self._law * each).sum() for each in reached]
+        )
+
+    def solve(self, prices: Floats) -> Answer:
+        for _ in range(MAX_WIDENINGS):
+            answer, reached = self._solve(prices)
+            if (reached <= RARE).all():
+                return answer
+            self.stretch *= np.where(reached > RARE, [1.6, 1.25, 1.3], 1)
+            self._build(*self._lattice())
+        raise ConvergenceError(
+            f"lower bound: the stock of products[{self.product}] finds no range; lower the load"
+        )
+
+    def lattice_error(self, prices: Floats, gain: float) -> float:
+        """Generously, what the lattice has added to the `gain` just found. The program is left coarser."""
+        if self.is_exact:
+            return 0.0
+        # Missing the best level costs what the curvature says, even where two lattices miss it alike.
+        bends = [np.diff(own[max(own.argmin() - 2, 0) :][:5], 2).max(initial=0) for own in self._costs]
+        self._build(self.lead, 2 * self.step, 2 * self.step)
+        change = abs(self._solve(prices)[0].gain - gain)  # three times the error, if that is of second order
+        return max(2 * change / 3, float(self.model.state_law @ bends) / 6)
