@@ -28,7 +28,10 @@ def file_digest(path: str) -> str | None:
 @cache
 def source_digest(*packages: str) -> str:
     """A checkout changes between releases, so the version alone would not do."""
-    files = [file for package in packages for file in sorted(package_folder(package).rglob("*.py"))]
+    folders = [package_folder(package) for package in packages]
+    files = [
+        file for folder in folders for kind in ("py", "json") for file in sorted(folder.rglob(f"*.{kind}"))
+    ]
     return digest([file.read_text(encoding="utf-8") for file in files])
 
 
