@@ -79,7 +79,7 @@ def _reason(name: str, failure: Failure) -> str:
 class Comparison:
     instance: Instance
     seed: int
-    bound: Bound | None  # the paper's
+    bound: Bound | None  # `baselines.lower_bound`
     optimum: Optimum | None
     scores: Mapping[str, Score]
     base_stocks: Mapping[str, Any]  # of the policies that have them

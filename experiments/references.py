@@ -20,7 +20,7 @@ class References(BaseModel):
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
-    lower_bound: Cost | None = None  # the paper's
+    lower_bound: Cost | None = None
     lower_bound_error: Cost | None = None
     best_bound: Cost | None = None
     best_bound_error: Cost | None = None
@@ -60,6 +60,6 @@ def _if_it_applies(bound: Callable[[Instance], Bound], instance: Instance) -> Bo
 
 
 def bounds_of(instance: Instance) -> tuple[Bound | None, Bound | None]:
-    """The paper's bound and the best one. A bound that cannot be had must not cost the scores."""
-    paper = _if_it_applies(baselines.lower_bound, instance)
-    return paper, paper
+    """`lower_bound` and `best_bound`. A bound that cannot be had must not cost the scores."""
+    lower = _if_it_applies(baselines.lower_bound, instance)
+    return lower, _if_it_applies(baselines.best_bound, instance) or lower

@@ -12,6 +12,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from flexenv import baselines
+from flexenv.baselines.exact.cache import read_optimum, shipped_optimum
 from flexenv.baselines.exact.table_policy import TablePolicy
 from flexenv.experiments.comparison import PLANT_PARTS, cost_parts
 from flexenv.experiments.entrants import failure_of, policy_for
@@ -94,7 +95,7 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
         from flexenv.agents import train
 
         make = partial(train, algo=cell.source, steps=cell.steps, seed=cell.seed)
-    elif cell.source == "optimal" and baselines.known_optimum(cell.instance):
+    elif cell.source == "optimal" and read_optimum(model_of(cell.instance), None):
         return baselines.optimal(cell.instance), None
     else:
         make = partial(baselines.fit_policy, cell.source, seed=cell.seed)
@@ -107,7 +108,9 @@ def _measure(cell: Cell) -> Outcome:
     if cell.refusal:
         return cell.outcome("unavailable", cell.refusal)
     if cell.kind == "bound":
-        references = References.of(*bounds_of(cell.instance)).model_dump(exclude_none=True)
+        # An optimum that is only in the cache would make one user's table differ from another's.
+        optimum = shipped_optimum(model_of(cell.instance))
+        references = References.of(*bounds_of(cell.instance), optimum).model_dump(exclude_none=True)
         return Outcome(run=cell.outcome("missing").run, references=references)  # a bound has no policy
     policy, seconds = _fit(cell)
     score = evaluate(policy, cell.instance, seed=cell.scoring_seed, periods=cell.periods)

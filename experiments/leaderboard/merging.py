@@ -112,6 +112,8 @@ def _merge(boards: Sequence[Results], command: str) -> Results:
     for parts in instances.values():
         fields = [part.model_dump(exclude={"policies"}, exclude_none=True) for part in reversed(parts)]
         references = {key: value for each in fields for key, value in each.items()}
+        tightest = max(fields, key=lambda each: each.get("best_bound", -math.inf))
+        references |= {key: value for key, value in tightest.items() if key.startswith("best_bound")}
         results.append(
             InstanceResult(
                 **references, policies=tuple(_merge_entry(each, parts) for each in entrants.values())

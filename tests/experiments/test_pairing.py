@@ -1,10 +1,12 @@
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from scipy import optimize
 
 from flexenv import baselines, evaluate
+from flexenv.baselines.bounds import stored
 from flexenv.experiments import compare, pairing
 from flexenv.experiments.leaderboard import load_leaderboard, run_leaderboard
 
@@ -57,3 +59,19 @@ def test_shipped_chains_stand_in_for_the_policy_on_their_own_demand_only(instanc
         score.samples, rel=1e-6
     )
     assert pairing.optimal_samples(instance, evaluate(mine, instance, periods=1).demand_id, 0, 1) is None
+
+
+def test_a_first_leaderboard_pairs_with_a_shipped_optimum_and_solves_nothing(instance, tmp_path, monkeypatch):
+    expected = compare(instance, ["optimal", "af"])
+    (tmp_path / "shipped.json").write_text('{"format_version": 1, "samples": {}}')
+    monkeypatch.setattr(pairing, "SHIPPED", tmp_path / "shipped.json")
+    pairing.ship_samples([instance])
+    monkeypatch.setattr(
+        stored, "all_shipped", lambda: {instance.fingerprint: {"optimum": asdict(expected.optimum)}}
+    )
+    monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path / "empty"))
+    [result] = run_leaderboard(instance, ["af"]).to_dict()["results"]
+    assert result["optimum"] == expected.optimum.cost
+    assert result["policies"][0]["paired_gap"] == pytest.approx(expected.gap("af")._asdict(), abs=1e-6)
+    assert compare(instance, ["af"]).gap("af") == pytest.approx(expected.gap("af"), abs=1e-6)
+    assert not (tmp_path / "empty" / "optima").exists()

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from flexenv import evaluate
+from flexenv import baselines, evaluate
 from flexenv.experiments import compare
 from flexenv.experiments.leaderboard import load_leaderboard, run_leaderboard
 from flexenv.experiments.load_curve import at_loads
@@ -79,3 +79,17 @@ def test_a_map_of_a_plant_is_refused(flexcap, plant, tmp_path):
     code, _, error = flexcap("plot-map", tmp_path / "plant.toml", "--out", tmp_path / "map.png")
     assert code == 2
     assert "plot-map: does not allow for lead_time" in error
+
+
+def test_gaps_are_to_the_best_bound_where_there_is_no_optimum(monkeypatch, make):
+    instance = make(9, (1, 9, 3), (2, 5, 4), name="two")
+    paper = baselines.lower_bound(instance).cost
+    monkeypatch.setattr(baselines, "best_bound", lambda _: baselines.Bound(1.001 * paper, 0.0, ()))
+    result, board = compare(instance, ["af"], periods=1), run_leaderboard(instance, ["af"], periods=1)
+    gap = result.scores["af"].cost / (1.001 * paper) - 1
+    for record in (result.to_dict(), board.to_dict()["results"][0]):
+        assert (record["lower_bound"], record["best_bound"]) == (paper, 1.001 * paper)
+        assert record["policies"][0]["gap_to_best_bound"] == gap < record["policies"][0]["gap"]
+    assert result.gap("af").mean == gap == pytest.approx(board.to_dict()["summary"][0]["mean_gap"]["value"])
+    assert [row[0] for row in result.table().rows] == ["af", "(best bound)", "(lower bound)"]
+    assert f"{gap:.2%}" in board.table("gaps")
