@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from flexenv.cli.history_options import HistoryArgument, read, show, with_history_options
-from flexenv.cli.options import FORMATS, Agents, Format, Overwrite, Policies, Seed, say, split_list
+from flexenv.cli.options import FORMATS, Agents, Format, Overwrite, Seed, say, split_list
 from flexenv.support.errors import check_choice
 
 
@@ -16,7 +16,12 @@ def backtest(
     split: Annotated[
         str, typer.Option(help="The share or the number of periods to fit on, or the first date to replay.")
     ] = "0.7",
-    policies: Policies = None,
+    policies: Annotated[
+        str | None,
+        typer.Option(
+            help="Comma-separated: forecast, smoothing, and baselines such as tuned. Default: all that suit."
+        ),
+    ] = None,
     agent: Agents = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the replay: a .png, .pdf or .svg file.")] = None,
     seed: Seed = 0,
@@ -25,7 +30,6 @@ def backtest(
     **options: Any,
 ) -> None:
     """Fit on the first part of a history, and replay the rest under each policy."""
-    from flexenv.experiments.comparison import DEFAULT_POLICIES
     from flexenv.experiments.entrants import resolve_agents
     from flexenv.planning import backtesting
     from flexenv.support.figures import check_figure_path, save_figure
@@ -35,7 +39,7 @@ def backtest(
         check_figure_path(plot, overwrite=overwrite)
     periods, assumptions = read(history, options)
     fitted, replayed = backtesting.fit_first_part(periods, split, assumptions)
-    names = DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    names = None if policies is None else split_list(policies.lower())
     result = backtesting.replay_rest(
         fitted, replayed, names, resolve_agents(agent or [], fitted.instance), seed
     )

@@ -1,4 +1,4 @@
-"""The flags that `fit` and `backtest` share: how to read a history, and what to assume."""
+"""The flags that `fit`, `plan` and `backtest` share: how to read a history, and what to assume."""
 
 import csv
 import inspect
@@ -18,11 +18,19 @@ HistoryArgument = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file o
 
 _COST = "one number, or name=value pairs."
 _ASSUMPTIONS: dict[str, tuple[type, str]] = {
-    "capacity": (float, "Units that can be made in a period, over all products."),
+    "capacity": (
+        str,
+        "Units that can be made in a period, over all products; or seven, from Monday.",
+    ),
     "utilization": (float, "Instead of --capacity: mean demand as a share of it, such as 0.85."),
     "holding_cost": (str, f"Of a unit in stock for a period: {_COST}"),
     "backorder_cost": (str, f"Of a unit short for a period: {_COST}"),
-    "costs": (Path, "A table with the columns product, holding_cost and backorder_cost."),
+    "costs": (
+        Path,
+        "A table with the columns product, holding_cost and backorder_cost or lost_sale_cost, and if need be "
+        "lead_time, setup_cost, setup_time and capacity_use.",
+    ),
+    "setup_carryover": (bool, "The product made last stays set up."),
     "season": (str, "auto (default), none, weekday, month, or the length of a cycle."),
     "distribution": (
         str,
@@ -61,7 +69,9 @@ def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
     def flags(table: dict[str, tuple[type, str]]) -> list[inspect.Parameter]:
         return [
             history.replace(
-                name=name, default=None, annotation=Annotated[kind | None, typer.Option(help=text)]
+                name=name,
+                default=None,
+                annotation=Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)],
             )
             for name, (kind, text) in table.items()
         ]
@@ -71,15 +81,28 @@ def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def read(path: Path, options: dict[str, Any]) -> tuple["History", dict[str, Any]]:
-    """The history, and the options for `fit`."""
-    from flexenv.planning import read_history
-    from flexenv.planning.fitting import check_capacity_choice
+def _capacity(text: str) -> float | list[float]:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in (1, 7):
+        raise InputError(
+            f"capacity: give a number like 1200, or seven from Monday like 9,9,9,9,9,4,0, not {text!r:.60}"
+        )
+    return numbers if len(numbers) > 1 else numbers[0]
 
-    check_capacity_choice(options["capacity"], options["utilization"])
+
+def parse(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options for `read_history`, and those for `fit`."""
+    from flexenv.planning.assumptions import check_capacity_choice
+
+    given = {name: value for name, value in options.items() if value is not None}
+    if "capacity" in given:
+        given["capacity"] = _capacity(given["capacity"])
+    check_capacity_choice(given.get("capacity"), given.get("utilization"))
     if options["costs"] is None and None in (options["holding_cost"], options["backorder_cost"]):
         raise InputError("costs: give --holding-cost and --backorder-cost, or a table of them with --costs")
-    given = {name: value for name, value in options.items() if value is not None}
     for name in {"holding_cost", "backorder_cost"} & set(given):
         if "," in given[name] and "=" not in given[name]:  # 1,5 might be one cost or two
             raise InputError(
@@ -88,17 +111,28 @@ def read(path: Path, options: dict[str, Any]) -> tuple["History", dict[str, Any]
     for name in {"products", "exclude", "missing"} & set(given):
         parts = next(csv.reader([given[name].replace("\n", ",")], skipinitialspace=True))
         given[name] = [part.strip() for part in parts if part.strip()]
-    history = read_history(path, **{name: given[name] for name in _READING if name in given})
-    return history, {name: given[name] for name in _ASSUMPTIONS if name in given}
+    reading, assumed = (
+        {name: given[name] for name in table if name in given} for table in (_READING, _ASSUMPTIONS)
+    )
+    return reading, assumed
 
 
-def show(results: list[Any], format: str, warnings: Iterable[str]) -> None:
+def read(path: Path, options: dict[str, Any]) -> tuple["History", dict[str, Any]]:
+    """The history, and the options for `fit`."""
+    from flexenv.planning import read_history
+
+    reading, assumed = parse(options)
+    return read_history(path, **reading), assumed
+
+
+def show(results: list[Any], format: str, warnings: Iterable[str], more: Iterable[Any] = ()) -> None:
+    """`more` are further tables, for the formats that can hold several."""
     for warning in warnings:
         say(f"warning: {warning}")
     if format == "json":
         print_json({key: value for result in results for key, value in result.to_dict().items()})
     else:
-        tables = [result.table() for result in results]
+        tables = [result.table() for result in results] + list(more) * (format != "csv")
         print("\n".join(table.render(format) for table in tables), end="")
         for note in tables[0].notes if format == "csv" else ():  # CSV has no place for them
             say(note)

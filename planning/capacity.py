@@ -1,5 +1,6 @@
 """`sweep_capacity`: long-run cost against capacity, and so what one more unit is worth."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,12 +16,12 @@ from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, w
 from flexenv.planning.fitting import rounded_capacity
 from flexenv.planning.plans import policy_name, policy_on
 from flexenv.problem.catalogue import InstanceLike, load_instance
-from flexenv.problem.instance import Instance
+from flexenv.problem.instance import Instance, mean_capacity
 from flexenv.problem.model import model_of
 from flexenv.scoring.evaluation import default_periods, evaluate
 from flexenv.scoring.rollout import MAX_RELAXATION, warm_up_periods
 from flexenv.scoring.score import Estimate, Score, estimate
-from flexenv.support.errors import InputError
+from flexenv.support.errors import InputError, UnsupportedError
 from flexenv.support.figures import COLUMN_WIDTH, line_styles, new_figure
 from flexenv.support.progress import progress
 from flexenv.support.text import for_matplotlib
@@ -35,7 +36,7 @@ SLACKS = (0.5, 0.75, 1.25, 1.6, 2.2)  # of the default sweep, as multiples of to
 
 @dataclass(frozen=True)
 class CapacitySweep:
-    """Entries follow `capacities`, which rise and include the instance's own."""
+    """Entries follow `capacities`, which rise and include the instance's own. A missing bound is NaN."""
 
     instance: Instance
     policy: str
@@ -63,11 +64,11 @@ class CapacitySweep:
             "sweep": [
                 {
                     "capacity": capacity,
-                    "load": self.instance.load * self.instance.capacity / capacity,
+                    "load": self.instance.load * mean_capacity(self.instance) / capacity,
                     "cost": score.cost if score.stable else None,
                     "half_width": score.half_width if score.stable else None,
-                    "lower_bound": bound,
-                    "gap": gap(score.cost, bound),
+                    "lower_bound": bound if math.isfinite(bound) else None,
+                    "gap": gap(score.cost, bound) if math.isfinite(bound) else None,
                     "saving_per_unit": saving.mean if saving else None,
                     "saving_half_width": saving.half_width if saving else None,
                 }
@@ -78,7 +79,10 @@ class CapacitySweep:
         }
 
     def table(self) -> Table:
-        spec, savings = cost_spec(10 * self.lower_bounds[0]), self.savings
+        spec, savings = (
+            cost_spec(10 * np.nan_to_num(self.lower_bounds[0], nan=self.scores[0].cost)),
+            self.savings,
+        )
         saving_spec = "z" + cost_spec(10 * max((abs(saving.mean) for saving in savings if saving), default=1))
         rows: list[list[Cell]] = [
             [
@@ -94,7 +98,7 @@ class CapacitySweep:
         notes = [
             "Long-run average cost with 95% intervals. A saving is the mean over the step to the next row."
         ]
-        now = self.capacities.index(self.instance.capacity)
+        now = self.capacities.index(mean_capacity(self.instance))
         if saving := savings[now]:
             notes.append(
                 f"From {self.capacities[now]:,.10g} to {self.capacities[now + 1]:,.10g}, one more unit of "
@@ -124,7 +128,7 @@ class CapacitySweep:
         )
         for axes, quantity in ((costs, "long-run average cost"), (worth, "saving per added unit")):
             axes.axvline(
-                self.instance.capacity, color="0.4", linestyle=":", linewidth=1, label="capacity now"
+                mean_capacity(self.instance), color="0.4", linestyle=":", linewidth=1, label="capacity now"
             )
             axes.set(xlabel="capacity", ylabel=quantity)
         worth.axhline(0, color="0.75", linewidth=0.6)
@@ -136,22 +140,40 @@ class CapacitySweep:
         return str(self.table())
 
 
+def _suits(instance: Instance, capacity: float) -> bool:
+    """With set-up times, a little less capacity may be too little."""
+    try:
+        return bool(instance.replace(capacity=capacity))
+    except InputError:
+        return False
+
+
+def _lower_bound(instance: Instance) -> float:
+    try:
+        return baselines.lower_bound(instance).cost
+    except UnsupportedError:
+        return math.nan
+
+
 def at_capacities(instance: Instance, capacities: Sequence[float] | None) -> list[Instance]:
     """Raises before any long work if a capacity cannot be simulated."""
     model = model_of(instance)
     warm_up_periods(model)
-    if capacities is None:
-        mean = instance.capacity - model.slack
-        slacks = [s for s in SLACKS if model.relaxation / s**2 < MAX_RELAXATION / 5 or s > 1]
-        capacities = [rounded_capacity(instance, float(f"{mean + s * model.slack:.4g}")) for s in slacks]
-        capacities += [instance.capacity + 1] * (
-            instance.whole_units and max(capacities) <= instance.capacity
+    if "capacity" in model.features:
+        raise UnsupportedError(
+            "sweep: it varies one capacity, and this instance has a list of them; give it one"
         )
+    if capacities is None:
+        room = max(model.margin, 0.1 * model.capacity * model.loses_sales.any())
+        slacks = [s for s in SLACKS if model.relaxation / s**2 < MAX_RELAXATION / 5 or s > 1]
+        steps = [float(f"{model.capacity + (s - 1) * room:.4g}") for s in slacks]
+        capacities = [each for step in steps if _suits(instance, each := rounded_capacity(instance, step))]
+        capacities += [model.capacity + 1] * (model.whole_units and max(capacities) <= model.capacity)
     if not 1 <= len(capacities) <= MAX_CAPACITIES:
         raise InputError(f"sweep: give 1 to {MAX_CAPACITIES} capacities, not {len(capacities):,}")
     try:
-        instances = {each: instance.replace(capacity=each) for each in {*capacities, instance.capacity}}
-        ordered = sorted(instances.values(), key=lambda each: each.capacity)
+        instances = {each: instance.replace(capacity=each) for each in {*capacities, model.capacity}}
+        ordered = sorted(instances.values(), key=mean_capacity)
         warm_up_periods(model_of(ordered[0]))
     except InputError as error:
         raise type(error)(f"sweep: {error}") from None
@@ -172,7 +194,7 @@ def sweep_capacity(
     with progress("capacities", len(instances), "capacities") as bar:
         for each in instances:
             scores.append(evaluate(policy_on(policy, each, seed), each, seed=seed, periods=periods))
-            bounds.append(baselines.lower_bound(each).cost)
+            bounds.append(_lower_bound(each))
             bar.update()
-    swept = tuple(each.capacity for each in instances)
+    swept = tuple(map(mean_capacity, instances))
     return CapacitySweep(instance, policy_name(policy), seed, swept, tuple(scores), tuple(bounds))

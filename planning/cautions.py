@@ -8,6 +8,29 @@ from flexenv.planning.files.words import counted, some
 FEW_PERIODS = 20  # in a demand state
 
 
+def _extreme_period(history: History) -> list[str]:
+    totals = history.demand.sum(axis=1)
+    if not totals.max() > 20 * np.quantile(totals, 0.9) > 0:
+        return []
+    return [
+        f"Demand at {label(history, int(totals.argmax()))} is {totals.max():,.6g}, over 20 times that of a "
+        f"busy {history.period}. It is kept; check it."
+    ]
+
+
+def forecast_cautions(history: History) -> list[str]:
+    """A forecast follows trends, and products that start or stop, so fewer things trouble it."""
+    found, totals = _extreme_period(history), history.demand.sum(axis=1)
+    if len(history) < FEW_PERIODS:
+        found.append(f"Only {counted(len(history), history.period)}: the forecast and its range are rough.")
+    elif totals[-1] < 0.5 * totals[-FEW_PERIODS - 1 : -1].min():
+        found.append(
+            f"The last {history.period}, {label(history, -1)}, sold under half as much as any lately, "
+            "which lowers the forecast. If it is incomplete, leave it out with --end."
+        )
+    return found
+
+
 def cautions(history: History, states: int) -> list[str]:
     demand, names, period = history.demand, np.array(history.products, object), history.period
     sold = demand > 0
@@ -33,11 +56,7 @@ def cautions(history: History, states: int) -> list[str]:
     largest = demand[:, top := demand.sum(axis=0).argmax()]
     if (sales > 0).sum() > 2 and np.allclose(2 * largest, totals):
         found.append(f"{names[top]} equals the sum of the other products; if it is a total, give --exclude.")
-    if totals.max() > 20 * np.quantile(totals, 0.9) > 0:
-        found.append(
-            f"Demand at {label(history, int(totals.argmax()))} is {totals.max():,.6g}, over 20 times that "
-            f"of a busy {period}. It is kept; check it."
-        )
+    found += _extreme_period(history)
     if (third := len(totals) // (3 * states) * states) >= 10:
         early, recent = totals[:third], totals[-third:]
         noise = np.sqrt((early.var() + recent.var()) / third)

@@ -2,30 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 import flexenv
 from flexenv.experiments.tables import Cell, Table, cost_spec, number
+from flexenv.planning.assumptions import Capacity, by_weekday, check_capacity_choice, product_records
 from flexenv.planning.cautions import cautions
 from flexenv.planning.demand_fit import COUNTING, DISTRIBUTIONS, dependence, marginal_of
 from flexenv.planning.files.columns import LARGEST
+from flexenv.planning.files.costs import read_costs
 from flexenv.planning.files.options import PathLike
-from flexenv.planning.files.product_values import (
-    BACKORDER,
-    HOLDING,
-    ProductValues,
-    by_product,
-    check_complete,
-    read_table,
-)
+from flexenv.planning.files.product_values import ProductValues
 from flexenv.planning.files.reading import History, account_lines, account_record, read_history, span
 from flexenv.planning.files.words import some
+from flexenv.planning.rules.plant import Plant
 from flexenv.planning.seasons import Season, find_season
-from flexenv.problem.instance import Instance
-from flexenv.support.compiled import Floats
+from flexenv.planning.self_check import Check, check_fit
+from flexenv.problem.instance import PRODUCT_FEATURES, Instance, column, mean_capacity
 from flexenv.support.errors import InputError, check_choice
 
 FORMAT_VERSION = 1
@@ -41,6 +36,8 @@ class Fit:
     _distribution: str
     season: Season
     season_reason: str
+    season_choice: str | int
+    check: Check | None  # None if the history is too short
 
     def _products(self) -> list[dict[str, Any]]:
         return [
@@ -52,6 +49,7 @@ class Fit:
                 "zero_share": float((demand == 0).mean()),
                 "holding_cost": product.holding_cost,
                 "backorder_cost": product.backorder_cost,
+                **{key: getattr(product, key) for key in PRODUCT_FEATURES if key in self.instance.features},
             }
             for product, demand in zip(self.instance.products, self.history.demand.T, strict=True)
         ]
@@ -68,13 +66,14 @@ class Fit:
             "capacity": self.instance.capacity,
             "load": self.instance.load,
             "products": self._products(),
+            "check": self.check._asdict() if self.check else None,
             "warnings": list(self.warnings),
         }
 
     def table(self) -> Table:
-        instance, period = self.instance, self.history.period
-        spec = cost_spec(10 * instance.capacity / instance.num_products)
-        specs = [spec, spec, ",.0f" if instance.whole_units else spec, ".0%", "g", "g"]
+        instance, period, capacity = self.instance, self.history.period, mean_capacity(self.instance)
+        spec = cost_spec(10 * instance.mean_demand.sum() / instance.load / instance.num_products)
+        specs = [spec, spec, ",.0f" if instance.whole_units else spec, ".0%", *"g" * 7]
         rows: list[list[Cell]] = [
             [name, *map(number, figures, specs)] for name, *figures in map(dict.values, self._products())
         ]
@@ -88,75 +87,66 @@ class Fit:
             *account_lines(self.history),
             f"Season: {self.season.name or 'none'} ({self.season_reason}){following}",
             f"Demand: {model}, in {'whole' if instance.whole_units else 'fractional'} units",
-            f"Capacity: {instance.capacity:,.10g} a {period} for a mean demand of "
-            f"{instance.mean_demand.sum():,.6g}, so the load is {instance.load:.1%}",
+            f"Capacity: {capacity:,.10g} a {period}{' on average' * ('capacity' in instance.features)} for "
+            f"a mean demand of {instance.load * capacity:,.6g}, so the load is {instance.load:.1%}"
+            + " before set-ups"
+            * ("setup_time" in instance.features),
+            f"Check: {self.check.describe(period) if self.check else 'the history is too short for one'}",
         ]
         columns = ["product", "mean", "std", "max", "zero", "holding cost", "backorder cost"]
+        columns += [key.replace("_", " ") for key in PRODUCT_FEATURES if key in instance.features]
         return Table(columns, rows, f"{instance.name}: demand a {period}", notes)
 
     def __str__(self) -> str:
         return str(self.table())
 
 
-def check_capacity_choice(capacity: object, utilization: object) -> None:
-    if (capacity is None) == (utilization is None):
-        raise InputError(
-            "capacity: give either --capacity, in units a period, or --utilization, such as 0.85"
-        )
-    if utilization is not None and not (isinstance(utilization, Real) and 0.001 <= float(utilization) < 1):
-        raise InputError(
-            f"utilization: give a share from 0.001 to below 1, such as 0.85, not {utilization!r}"
-        )
-    if capacity is not None and not (isinstance(capacity, Real) and 0 < float(capacity) <= LARGEST):
-        raise InputError(f"capacity: give a number above 0 and up to {LARGEST:g}, not {capacity!r}")
-
-
-def _costs(
-    names: tuple[str, ...], table: PathLike | None, given: list[ProductValues | None], warnings: list[str]
-) -> Floats:
-    """[holding or backorder, product]. The flags stand in where the table has no value."""
-    fields = (HOLDING, BACKORDER)
-    costs = np.full((2, len(names)), np.nan) if table is None else read_table(table, names, fields, warnings)
-    for values, field, fallback in zip(costs, fields, given, strict=True):
-        if fallback is not None:
-            lacking = np.isnan(values)
-            values[lacking] = by_product(fallback, names, field, warnings)[lacking]
-            if table is not None and lacking.any() and not lacking.all():
-                warnings.append(
-                    f"--{field.flag} stands in for the table for {some(np.array(names)[lacking])}."
-                )
-        fix = f"give --{field.flag}, or fill the column {field.heading} in --costs"
-        check_complete(values, names, field, fix, warnings)
-        if values.min() <= 0:
-            raise InputError(
-                f"{field.flag}: {names[values.argmin()]!r} has {values.min():g}; give a cost above 0"
-            )
-    return costs
-
-
 def rounded_capacity(instance: Instance, capacity: float) -> float:
-    """The nearest capacity that is easy to read, and still above the mean demand."""
-    mean = float(instance.mean_demand.sum())
-    if instance.whole_units:
+    """The nearest capacity that is easy to read, and still above the demand that must be met."""
+    mean = float(
+        (instance.mean_demand * column(instance, "capacity_use"))[instance.backorder_costs > 0].sum()
+    )
+    if instance.whole_units and ("capacity_use" not in instance.features or capacity >= 100):
         return max(round(capacity), math.floor(mean + 1e-6) + 1)
     return rounded if (rounded := float(f"{capacity:.6g}")) > mean * (1 + 1e-6) else capacity
+
+
+def _with_capacity(
+    instance: Instance, history: History, season: Season, capacity: Capacity | None, utilization: float | None
+) -> Instance:
+    work = instance.mean_demand * column(instance, "capacity_use")
+    if capacity is None:
+        return instance.replace(
+            capacity=float(rounded_capacity(instance, work.sum() / float(utilization or 1)))
+        )
+    weekly, waits = by_weekday(capacity, history), instance.backorder_costs > 0
+    capacities = weekly[list(season.phases)] if np.ptp(weekly) else weekly[:1]
+    if capacities.mean() <= (mean := work[waits].sum()) * (1 + 1e-9):
+        raise InputError(
+            f"capacity: {capacities.mean():,.10g} does not exceed the mean demand of {mean:,.6g} a "
+            f"{history.period} for {some(np.array(history.products)[waits])}, so the backlog would grow "
+            "without end; raise it or give --utilization"
+        )
+    return instance.replace(capacity=capacities.tolist() if np.ptp(weekly) else float(weekly[0]))
 
 
 def fit(
     history: History | PathLike,
     *,
-    capacity: float | None = None,
+    capacity: Capacity | None = None,
     utilization: float | None = None,
     holding_cost: ProductValues | None = None,
     backorder_cost: ProductValues | None = None,
     costs: PathLike | None = None,
+    setup_carryover: bool = False,
     season: str | int = "auto",
     distribution: str = "empirical",
 ) -> Fit:
     """Give `capacity`, or `utilization`: the mean demand's share of it. No random numbers are used.
 
     A cost is for one unit and one period: a number, one for each product, or a dict by name. `costs` is the
-    path of a table of both. `season` is auto, none, weekday, month or the length of a cycle.
+    path of a table of both, and of a plant's other fields. For days, `capacity` may be seven numbers from
+    Monday. `season` is auto, none, weekday, month or the length of a cycle.
     """
     check_capacity_choice(capacity, utilization)
     check_choice("distribution", distribution, DISTRIBUTIONS)
@@ -166,7 +156,14 @@ def fit(
         raise InputError(
             f"history: nothing can be fitted to {span(history)} with {demand.sum():g} sold; give more"
         )
-    holding, backorder = _costs(names, costs, [holding_cost, backorder_cost], warnings)
+    fields = read_costs(names, history.period, costs, holding_cost, backorder_cost, warnings)
+    if capacity is not None and np.ptp(by_weekday(capacity, history)):
+        if season not in ("auto", "weekday"):
+            raise InputError("season: a capacity for each weekday makes the weekday the season; leave it out")
+        season = "weekday"
+    # Where units or set-ups take fractions of the capacity, it need not be whole.
+    is_divisible = fields["setup_time"].any() or (fields["capacity_use"] != 1).any()
+    suits_whole_units = capacity is None or is_divisible or not (np.asarray(capacity) % 1).any()
     cycle, reason = find_season(history, season)
     states = cycle.states(history)
     groups = [demand[states == state] for state in range(len(cycle.phases))]
@@ -185,12 +182,10 @@ def fit(
         name=history.name[:200],
         description=f"Fitted to {span(history)}",
         capacity=LARGEST,
-        whole_units=distribution in COUNTING and not fractions and float(capacity or 1).is_integer(),
+        whole_units=distribution in COUNTING and not fractions and bool(suits_whole_units),
         state_names=cycle.state_names if cycle.name else None,
-        products=[
-            {"name": name, "holding_cost": h, "backorder_cost": b, "demand": law if cycle.name else law[0]}
-            for name, h, b, law in zip(names, holding.tolist(), backorder.tolist(), laws, strict=True)
-        ],
+        setup_carryover=setup_carryover,
+        products=product_records(names, fields, [law if cycle.name else law[0] for law in laws]),
         **together,
     )
     mean = float(instance.mean_demand.sum())
@@ -200,13 +195,7 @@ def fit(
         warnings.append(
             f"Cutting normal demand at zero raises its mean to {mean:,.6g}; gamma keeps the mean."
         )
-    if capacity is None:
-        capacity = rounded_capacity(instance, mean / float(utilization or 1))
-    elif capacity <= mean * (1 + 1e-9):
-        raise InputError(
-            f"capacity: {capacity:,.10g} does not exceed the mean demand of {mean:,.6g} a {history.period} "
-            f"for {some(names)}, so the backlog would grow without end; raise it or give --utilization"
-        )
-    return Fit(
-        instance.replace(capacity=float(capacity)), history, tuple(warnings), distribution, cycle, reason
-    )
+    instance = _with_capacity(instance, history, cycle, capacity, utilization)
+    if (check := check_fit(history, cycle, Plant.of(instance))) and check.is_far:
+        warnings.append(check.warning(history.period))
+    return Fit(instance, history, tuple(warnings), distribution, cycle, reason, season, check)

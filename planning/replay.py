@@ -8,6 +8,7 @@ import numpy as np
 
 from flexenv.problem.dynamics import advance, period_cost
 from flexenv.problem.model import Model
+from flexenv.problem.plans import new_setups
 from flexenv.scoring.score import Estimate, estimate
 from flexenv.support.compiled import Floats
 
@@ -31,6 +32,9 @@ class Replay:
     production: Floats
     inventory: Floats
     costs: Floats
+    lost: Floats  # sales
+    setup_costs: Floats  # a part of `costs`
+    capacity_used: Floats  # [period]
 
     @property
     def cost(self) -> float:
@@ -40,20 +44,23 @@ class Replay:
     @property
     def unmet(self) -> Floats:
         """Demand that was not met from stock at once."""
-        return np.clip(-self.inventory, 0, self.demand)
+        return np.clip(-self.inventory, 0, self.demand) + self.lost
 
     @property
     def fill_rate(self) -> float:
         return float(1 - self.unmet.sum() / (self.demand.sum() or 1))
 
 
-def replay(decide: Callable[[int, Floats], Floats], model: Model, demand: Floats) -> Replay:
-    """`decide` maps a period and the stock to production. The start is the environment's."""
-    production, inventory = np.empty((2, *demand.shape))
-    stock, levels = model.start[:, None].copy(), np.empty((model.products, 1))
+def replay(decide: Callable[[int, Floats], Floats], model: Model, demand: Floats, start: Floats) -> Replay:
+    """`decide` maps a period and the stock [row, 1] to production. `start` is the first stock."""
+    production, left, setups = np.empty((3, *demand.shape))
+    stock, levels = start.copy(), np.empty((model.level_rows, 1))
     for period, sold in enumerate(demand):
-        production[period] = decide(period, stock[:, 0].copy())
+        production[period] = decide(period, stock.copy())
+        setups[period] = new_setups(model, production[period, None], stock)[0]
         advance(model.plant, stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
-        inventory[period] = stock[:, 0]
-    costs = np.vectorize(period_cost, [float])(inventory, model.holding, model.backorder)
-    return Replay(demand, production, inventory, costs)
+        left[period] = levels[: model.products, 0] - sold
+    lost, paid = (-left).clip(min=0) * model.loses_sales, setups * model.setup_cost
+    costs = np.vectorize(period_cost, [float])(left, model.holding, model.shortage) + paid
+    used = production @ model.use + setups @ model.setup_time
+    return Replay(demand, production, left + lost, costs, lost, paid, used)

@@ -7,20 +7,38 @@ import numpy as np
 
 from flexenv.planning.files.reading import History
 from flexenv.planning.replay import Replay
-from flexenv.problem.instance import Instance
+from flexenv.problem.model import Model
+from flexenv.support.compiled import Floats
 from flexenv.support.figures import COLUMN_WIDTH, line_styles, new_figure
 from flexenv.support.text import for_matplotlib
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+def date_axis(axes: "Axes", history: History, most_ticks: int = 12) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    if history.dates is None:
+        axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=True))
+        axes.set_xlabel("period")
+    else:
+        locator = AutoDateLocator(minticks=most_ticks // 3 + 1, maxticks=most_ticks + 1)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
 def draw_replays(
-    instance: Instance, history: History, replays: Mapping[str, Replay], best: str, foresight: Replay
+    model: Model,
+    history: History,
+    capacities: Floats,
+    replays: Mapping[str, Replay],
+    best: str,
+    foresight: Replay,
 ) -> "Figure":
     """The upper panels show the best policy alone, as several would hide each other."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     times = history.starts if history.dates is None else history.dates
     figure = new_figure(2 * COLUMN_WIDTH, 5.6)
     stock, made, cost = figure.subplots(3, 1, sharex=True)
@@ -36,23 +54,21 @@ def draw_replays(
     )
     stock.fill_between(
         times,
-        run.inventory.clip(max=0).sum(axis=1),
+        (run.inventory.clip(max=0) - run.lost).sum(axis=1),
         color="#b34700",
         lw=0,
         step="mid",
-        label=f"backlog, {shown}",
+        label=f"{'backlog or lost' if model.loses_sales.any() else 'backlog'}, {shown}",
     )
     stock.step(
         times, foresight.inventory.sum(axis=1), "k", where="mid", lw=0.7, label="net stock, perfect foresight"
     )
     stock.set_ylabel("stock, all products")
 
-    made.fill_between(
-        times, run.production.sum(axis=1), color="0.78", lw=0, step="mid", label=f"production, {shown}"
-    )
-    made.plot(times, history.demand.sum(axis=1), ".", color="#0072b2", markersize=2.5, label="demand")
-    made.axhline(instance.capacity, color="k", linestyle="--", lw=0.9, label="capacity")
-    made.set(ylabel=f"units a {history.period}", ylim=(0, None))
+    made.fill_between(times, run.capacity_used, color="0.78", lw=0, step="mid", label=f"production, {shown}")
+    made.plot(times, history.demand @ model.use, ".", color="#0072b2", markersize=2.5, label="demand")
+    made.step(times, capacities, "k--", where="mid", lw=0.9, label="capacity")
+    made.set(ylabel=f"capacity a {history.period}", ylim=(0, None))
 
     for (name, each), style in zip(replays.items(), line_styles(len(replays)), strict=True):
         cumulative = np.cumsum(each.costs.sum(axis=1))
@@ -66,7 +82,7 @@ def draw_replays(
         axes.legend(
             loc="lower left",
             bbox_to_anchor=(0, 0.98),
-            ncols=7,
+            ncols=5,
             frameon=False,
             fontsize=7,
             columnspacing=1.2,
@@ -74,11 +90,7 @@ def draw_replays(
         )
         axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.margins(x=0)
-    if history.dates is None:
-        cost.set_xlabel("period")
-    else:
-        cost.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
-        cost.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    date_axis(cost, history)
     figure.align_ylabels()
-    figure.suptitle(for_matplotlib(instance.name))
+    figure.suptitle(for_matplotlib(model.instance.name))
     return figure

@@ -1,17 +1,18 @@
-"""Costs and stock by product: from one number, a list, `name=value` pairs or a small table."""
+"""Numbers by product: from one number, a list, `name=value` pairs or a small table."""
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flexenv.planning.files.columns import LARGEST, Column, read_numbers
 from flexenv.planning.files.options import Options, PathLike
-from flexenv.planning.files.sheets import Sheet, find_table, naming
+from flexenv.planning.files.sheets import find_table, naming
 from flexenv.planning.files.sources import read_grid
 from flexenv.planning.files.words import QUANTITY, find, fold, some, words_of
 from flexenv.support.compiled import Floats
@@ -26,6 +27,11 @@ class Field:
     heading: str  # the one that messages advise
     words: frozenset[str]  # any of these marks a heading
     weak_words: frozenset[str] = frozenset()
+    with_words: frozenset[str] = frozenset()  # if any are given, the heading must have one of these too
+
+    def marks(self, heading: str) -> bool:
+        words = words_of(re.sub(r"(?i)(set|change)[\W_](up|over)", r"\1\2", heading))
+        return bool(words & self.words) and (not self.with_words or bool(words & self.with_words))
 
 
 HOLDING = Field(
@@ -42,18 +48,23 @@ STOCK = Field(
     "inventory", "inventory", frozenset({"inventory", "stock", "hand", "onhand", "bestand"}), QUANTITY
 )
 _OTHERS = "Left out rows for other products"
+_ORDER_WORDS = frozenset(
+    {"open", "onorder", "ordered", "pipeline", "transit", "incoming", "inbound", "wip"}
+    | {"due", "arrives", "arrival", "arriving", "eta", "delivery"}
+)
 _NOT_STOCK = frozenset(
     {"safety", "min", "max", "minimum", "maximum", "target", "reorder", "value", "code", "id"}
 )
 
 
-def _value_column(sheet: Sheet, others: list[Column], field: Field, is_alone: bool) -> Column | None:
+def value_column(others: list[Column], field: Field, is_alone: bool) -> Column | None:
+    """A field that `is_alone` in its table may have any heading."""
     usable = [
         c for c in others if field is not STOCK or not (words_of(c.name) & _NOT_STOCK or c.role == "money")
     ]
     rivals = (HOLDING.words | BACKORDER.words) - field.words
     found = (
-        [column for column in usable if words_of(column.name) & field.words]
+        [column for column in usable if field.marks(column.name)]
         or [column for column in usable if words_of(column.name) & field.weak_words]
         or [c for c in usable if is_alone and c.kind == "number" and not words_of(c.name) & rivals]
     )
@@ -68,47 +79,78 @@ def _value_column(sheet: Sheet, others: list[Column], field: Field, is_alone: bo
     return found[0] if found else None
 
 
-def read_table(
-    source: PathLike, names: Sequence[str], fields: Sequence[Field], warnings: list[str]
-) -> Floats:
-    """Values [field, product], NaN where there is none. The table has a row or a column for each product."""
-    path, places = Path(source).expanduser(), {fold(name): place for place, name in enumerate(names)}
-    values = np.full((len(fields), len(names)), np.nan)
-    with naming(path):
+class ProductTable:
+    """A table with a row for each product, or with one row and a column for each. Use it inside `naming`."""
+
+    def __init__(
+        self, path: Path, names: Sequence[str], headings: Sequence[str], warnings: list[str]
+    ) -> None:
+        self._path, self._names, self._warnings = path, names, warnings
+        places = {fold(name): place for place, name in enumerate(names)}
         try:
             sheet = find_table(read_grid(path, Options()), Options(), places)
         except InputError as error:  # the flags of a history do not apply here
-            cause = str(error).partition("; ")[0]
             if "--" not in str(error):
                 raise
-            headings = ", ".join(field.heading for field in fields)
-            raise InputError(f"{cause}; give a UTF-8 CSV file with the columns product, {headings}") from None
-        warnings += [f"{path.name}: {warning}" for warning in sheet.warnings]
+            cause, wanted = str(error).partition("; ")[0], ", ".join(headings)
+            raise InputError(f"{cause}; give a UTF-8 CSV file with the columns product, {wanted}") from None
+        self._separator = sheet.separator
+        for warning in sheet.warnings:
+            self.warn(warning)
         matches = [column.where(lambda text: fold(text) in places).sum() for column in sheet.columns]
         headed = [column for column in sheet.columns if fold(column.name) in places]
-        if len(headed) > max(matches) and len(fields) == 1:
+        if len(headed) > max(matches) and len(headings) == 1:
             if len(sheet.rows) > 1:
                 raise InputError(f"there are {len(sheet.rows):,} rows below the products' names; keep one")
-            row = read_numbers(headed, sheet.separator, has_flags=False)[0][0]
-            values[0, [places[fold(column.name)] for column in headed]] = row
-            return values
+            cells = np.array([column.texts[0] for column in headed], object)
+            self.columns = [Column.of(headings[0], np.repeat(sheet.rows, len(headed)), cells)]
+            self.products = np.array([places[fold(column.name)] for column in headed])
+            return
         if not max(matches):
             raise InputError(f"no column names the products; add one with a row for each of {some(names)}")
         product = max(sheet.columns, key=lambda c: (matches[sheet.columns.index(c)], c.role == "product"))
         others = [column for column in sheet.columns if column is not product]
+        product = product.filled_down() if any(map(is_about_orders, others)) else product
         rows = np.array([places.get(fold(text), -1) for text in product.texts])[product.codes]
-        if (uses := np.bincount(rows[rows >= 0])).max() > 1:
-            twice = int(uses.argmax())
-            raise InputError(f"{names[twice]!r} is in rows {some(sheet.rows[rows == twice])}; keep one")
         if unknown := list(product.take(rows < 0).texts):
-            warnings.append(f"{path.name}: {_OTHERS}: {some(unknown)}.")
-        found = {at: _value_column(sheet, others, field, len(fields) == 1) for at, field in enumerate(fields)}
-        columns = {at: column.take(rows >= 0) for at, column in found.items() if column}
-        if not columns:
-            raise InputError(f"name the columns {' and '.join(repr(field.heading) for field in fields)}")
-        numbers = read_numbers(list(columns.values()), sheet.separator, has_flags=False)[0]
-        values[np.ix_(np.array([*columns]), rows[rows >= 0])] = numbers.T
-    return values
+            self.warn(f"{_OTHERS}: {some(unknown)}.")
+        self.columns, self.products = [column.take(rows >= 0) for column in others], rows[rows >= 0]
+
+    def warn(self, warning: str) -> None:
+        self._warnings.append(f"{self._path.name}: {warning}")
+
+    def name_unused(self, used: Collection[Column]) -> None:
+        if unused := [
+            column.name for column in self.columns if column not in used and column.kind != "blank"
+        ]:
+            self.warn(f"Left out the columns {some(unused, len(unused))}.")
+
+    def numbers(self, columns: Sequence[Column]) -> Floats:
+        """[row, column], with NaN in empty cells."""
+        return read_numbers(columns, self._separator, has_flags=False)[0]
+
+    def by_product(self, column: Column, values: Floats, may_repeat: bool = False) -> Floats:
+        """Each product's one value among the rows' `values`, NaN if it has none."""
+        found = np.full(len(self._names), np.nan)
+        stated = ~np.isnan(values)
+        found[self.products[stated]] = values[stated]
+        differs = stated & (found[self.products] != values)
+        if (twice := differs if may_repeat else np.bincount(self.products)[self.products] > 1).any():
+            rows = column.rows[self.products == (product := self.products[twice][0])]
+            fix = f"give its {column.name!r} once" if may_repeat else "keep one"
+            raise InputError(f"{self._names[product]!r} is in rows {some(rows)}; {fix}")
+        return found
+
+
+def is_about_orders(column: Column) -> bool:
+    words = words_of(column.name)
+    return bool(words & _ORDER_WORDS) or {"on", "order"} <= words or {"in", "production"} <= words
+
+
+def is_path(given: object) -> TypeGuard[PathLike]:
+    return isinstance(given, os.PathLike) or (
+        isinstance(given, str) and os.path.exists(os.path.expanduser(given))
+    )
 
 
 def _typed(text: str, flag: str) -> list[float] | dict[str, float]:
@@ -131,10 +173,12 @@ def _typed(text: str, flag: str) -> list[float] | dict[str, float]:
 
 def by_product(given: ProductValues, names: Sequence[str], field: Field, warnings: list[str]) -> Floats:
     """One number for each product, NaN where a table or a mapping gives none."""
-    if isinstance(given, os.PathLike) or (
-        isinstance(given, str) and os.path.exists(os.path.expanduser(given))
-    ):
-        return np.asarray(read_table(given, names, [field], warnings)[0])
+    if is_path(given):
+        with naming(path := Path(given).expanduser()):
+            table = ProductTable(path, names, [field.heading], warnings)
+            column = value_column(table.columns, field, is_alone=True)
+            assert column is not None
+            return table.by_product(column, table.numbers([column])[:, 0])
     typed = _typed(given, field.flag) if isinstance(given, str) else given
     places = None
     if hasattr(typed, "items"):  # a dict or a pandas Series

@@ -1,5 +1,6 @@
 """`read_history`: a sales file as demand by period and product, with an account of how it was read."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 from flexenv.planning.files.options import Options, PathLike
 from flexenv.planning.files.periods import Calendar, best_sellers, to_periods
 from flexenv.planning.files.records import Records, read_records
-from flexenv.planning.files.sheets import find_table, naming
+from flexenv.planning.files.sheets import Sheet, find_table, naming
 from flexenv.planning.files.sources import parse_text, read_grid
-from flexenv.planning.files.words import counted, some
+from flexenv.planning.files.words import counted, role_of, some
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 from flexenv.support.progress import progress
@@ -120,14 +121,21 @@ def _account(records: Records, description: str, gaps: str) -> dict[str, Any]:
     }
 
 
-def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
-    """Read a CSV, TSV or xlsx file, or a DataFrame. Where it is ambiguous, raise `InputError`.
+def _as_forecast(sheet: Sheet, options: Options) -> Options:
+    """In a history, a column that is called a forecast is left out. Here it is what is wanted."""
+    for place, column in enumerate(sheet.columns):
+        rest = re.sub(r"(?i)[\W_]*forecast(s|ed)?[\W_]*", " ", column.name).strip()
+        if rest != column.name and column.kind == "number":
+            if not rest or role_of(rest) == "quantity":
+                options = replace(options, quantity_column=options.quantity_column or column.name)
+            else:
+                sheet.columns[place] = replace(column, name=rest)
+    return options
 
-    The options are the reading flags of `flexcap fit`, with underscores: see docs/history-files.md.
-    """
-    chosen = Options(**options)
+
+def read_periods(source: PathLike | pd.DataFrame, chosen: Options, is_forecast: bool = False) -> History:
     if isinstance(source, pd.DataFrame):
-        path = Path("history")
+        path = Path("forecast" if is_forecast else "history")
         has_labels = any(source.index.names) or not pd.api.types.is_integer_dtype(source.index)
         grid = parse_text(source.to_csv(index=has_labels), ",")._replace(description="a DataFrame")
         chosen = replace(chosen, header_row=1, decimal=chosen.decimal or "point")
@@ -138,8 +146,9 @@ def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
             grid = read_grid(path, chosen)
     with naming(path), progress("reading", 3, "steps") as bar:
         sheet = find_table(grid, chosen)
+        chosen = _as_forecast(sheet, chosen) if is_forecast else chosen
         bar.update()
-        records = best_sellers(read_records(sheet, chosen), chosen, sheet.warnings)
+        records = best_sellers(read_records(sheet, chosen, is_forecast), chosen, sheet.warnings)
         bar.update()
         demand, starts, calendar, gaps = to_periods(records, chosen, sheet.warnings)
     if gaps != "none":
@@ -147,3 +156,11 @@ def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
     demand.setflags(write=False)
     account = _account(records, grid.description, gaps)
     return History(path.stem, tuple(records.names), demand, tuple(sheet.warnings), starts, calendar, account)
+
+
+def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
+    """Read a CSV, TSV or xlsx file, or a DataFrame. Where it is ambiguous, raise `InputError`.
+
+    The options are the reading flags of `flexcap fit`, with underscores: see docs/history-files.md.
+    """
+    return read_periods(source, Options(**options))

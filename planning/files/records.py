@@ -103,9 +103,9 @@ def _readable(columns: list[Column], sheet: Sheet, decimal: str) -> dict[str, Fl
     return found
 
 
-def _derived(sheet: Sheet, records: Records) -> list[derived.Finding]:
+def _derived(sheet: Sheet, records: Records, only_sums: bool) -> list[derived.Finding]:
     layout, names, values = records.layout, records.names, np.nan_to_num(records.quantities)
-    if layout.name == "wide":
+    if layout.name == "wide" and not only_sums:
         times = records.times._replace(values=records.times.values[:, 0])
         unused = [c for c in sheet.columns if c.kind == "number" and c.name in layout.left_out]
         others = _readable(unused, sheet, records.decimal)
@@ -129,15 +129,16 @@ def _derived(sheet: Sheet, records: Records) -> list[derived.Finding]:
     named = np.broadcast_to(records.products >= 0, cells.shape)
     sums = np.bincount(cells[named], values[named], len(times_seen) * len(names)).astype(float)
     table = sums.reshape(-1, len(names))
-    if layout.name == "long":
+    if only_sums:
         return derived.derived_columns(table, names, None)
     return derived.derived_columns(table, names, table[:, :0], list(derived.calendar_columns(table, None)))
 
 
-def _chosen(sheet: Sheet, records: Records, options: Options) -> Records:
+def _chosen(sheet: Sheet, records: Records, options: Options, is_forecast: bool) -> Records:
     """Without what is no product or is not wanted."""
     names, layout = records.names, records.layout.name
-    found = [] if options.products or len(names) < 2 else _derived(sheet, records)
+    only_sums = layout == "long" or is_forecast  # forecasts are often made in proportion to each other
+    found = [] if options.products or len(names) < 2 else _derived(sheet, records, only_sums)
     for place, _, reason in found:
         sheet.warnings.append(f"Left out {names[place]!r}: {names[place]} {reason}; --products keeps it.")
     reasons = {finding.place: finding.kind for finding in found}
@@ -214,8 +215,9 @@ def _down(sheet: Sheet, options: Options) -> Records:
     )
 
 
-def read_records(sheet: Sheet, options: Options) -> Records:
+def read_records(sheet: Sheet, options: Options, is_forecast: bool) -> Records:
     periods = [] if options.dates else layouts.period_columns(sheet, options)
-    records = _chosen(sheet, _across(sheet, periods, options) if periods else _down(sheet, options), options)
+    records = _across(sheet, periods, options) if periods else _down(sheet, options)
+    records = _chosen(sheet, records, options, is_forecast)
     _warn(sheet, records, options)
     return records

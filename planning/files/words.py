@@ -92,7 +92,7 @@ _PARTS = {
     word
     for word in frozenset().union(*_ROLES.values(), MONEY, NOT_SOLD, _FILLER, _NEVER_SOLD)
     | _words(
-        "each list ship shipped purchase purchased created lead setup lost holding backorder capacity use"
+        "each list ship shipped purchase purchased created due lead setup lost holding backorder capacity use"
     )
     if len(word) > 2 or word in ("id", "no", "nr")
 }

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -49,5 +50,54 @@ def test_a_sweep_prints_and_draws(flexcap, shop, tmp_path):
 )
 def test_wrong_arguments(flexcap, shop, arguments, message):
     code, text, error = flexcap("plan", shop, *arguments)
+    assert (code, text) == (2, "")
+    assert message in error
+
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+BAKERY = (
+    "--capacity",
+    180,
+    "--costs",
+    EXAMPLES / "sales_costs.csv",
+    "--inventory",
+    EXAMPLES / "sales_stock.csv",
+)
+
+
+def test_a_history_is_planned_from_its_forecast(flexcap, tmp_path):
+    picture = tmp_path / "plan.svg"
+    code, text, _ = flexcap(
+        "plan", EXAMPLES / "sales.csv", *BAKERY, "--start", "2025-10-01", "--plot", picture
+    )
+    assert code == 0
+    for words in ("plan for Mon 2026-01-05", "Sat 2026-01-17"):
+        assert words in text
+    assert "Columns left out: none" in text
+    assert "make now" in picture.read_text()
+
+
+def test_a_forecast_file_is_planned_alone(flexcap, tmp_path):
+    (path := tmp_path / "next.csv").write_text("week;tea\n01.02.2027;30\n08.02.2027;70\n")
+    costs = ("--holding-cost", 1, "--backorder-cost", 9, "--capacity", 50, "--inventory", 0)
+    own = ("--forecast", path, "--forecast-error", 0, "--date-order", "dmy", "--format", "json")
+    code, text, _ = flexcap("plan", *costs, *own)
+    assert code == 0
+    assert [period["production"] for period in json.loads(text)["periods"]] == [[50], [50]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((), "give a history, an instance"),
+        ((EXAMPLES / "sales.csv", *BAKERY[:4]), "--inventory"),
+        ((EXAMPLES / "sales.csv", *BAKERY, "--policy", "tuned"), "flexcap fit"),
+        ((EXAMPLES / "sales.csv", *BAKERY, "--capacity", "1,200"), "like 1200"),
+        (("stated/t9r7", *BAKERY), "goes with a history"),
+        (("stated/t9r7", "--inventory", 0, "--policy", "forecast"), "needs the history"),
+    ],
+)
+def test_flags_that_do_not_go_together(flexcap, arguments, message):
+    code, text, error = flexcap("plan", *arguments)
     assert (code, text) == (2, "")
     assert message in error

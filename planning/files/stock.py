@@ -1,0 +1,129 @@
+"""The stock table: what is on hand, and the open orders that are still to arrive."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from flexenv.planning.files.columns import Column, kind_of
+from flexenv.planning.files.costs import check_counts_periods
+from flexenv.planning.files.dates import NotADateError, read_times
+from flexenv.planning.files.periods import Calendar
+from flexenv.planning.files.product_values import (
+    STOCK,
+    ProductTable,
+    ProductValues,
+    by_product,
+    check_complete,
+    is_about_orders,
+    is_path,
+    value_column,
+)
+from flexenv.planning.files.sheets import naming
+from flexenv.planning.files.words import QUANTITY, some, words_of
+from flexenv.support.compiled import Floats, Ints
+from flexenv.support.errors import InputError
+
+Now = tuple[Calendar, int]  # and the number of the period that is being planned
+_WHEN = frozenset({"due", "arrives", "arrival", "eta", "delivery"})
+_NOT_SUPPLY = frozenset({"sales", "customer", "customers", "id", "no", "nr", "number"})
+
+
+def _waits(table: ProductTable, due: Column, now: Now | None) -> Floats:
+    """Each row's periods from now, or NaN."""
+    if due.kind != "date":
+        check_counts_periods(due, now[0].name if now else "period")
+        return table.numbers([due])[:, 0]
+    if now is None or now[0].unit == "period":
+        raise InputError(
+            f"{due.name!r} holds dates, but this period has none; give periods from now, 0 for this"
+        )
+    stated = due.where(lambda text: kind_of(text) != "blank")
+    dates, waits = due.take(stated), np.full(len(stated), np.nan)
+    try:
+        times = read_times(list(dates.texts), None, dates.cell)
+    except NotADateError:
+        raise
+    except InputError as error:  # the flags of a history do not apply here
+        raise InputError(f"{str(error).partition('; ')[0]}; write dates like 2024-01-31") from None
+    if not times.dated:
+        raise InputError(f"{dates.cell(0)} has no year; write dates like 2024-01-31")
+    waits[stated] = now[0].number(times.values)[dates.codes] - now[1]
+    return waits
+
+
+def _open_orders(table: ProductTable, columns: list[Column], now: Now | None) -> tuple[Floats, Floats]:
+    """Quantities and their periods from now, both [row, order]. The wait is NaN where it is not stated."""
+    numbered = {column: re.findall(r"\d+", column.name) for column in columns}
+    if all(len(digits) == 1 for digits in numbered.values()):  # such as due_0, due_1
+        for column in columns:
+            check_counts_periods(column, now[0].name if now else "period")
+        amounts = np.nan_to_num(table.numbers(columns))
+        return amounts, np.broadcast_to([float(digits[0]) for digits in numbered.values()], amounts.shape)
+    dues = [
+        c
+        for c in columns
+        if c.kind == "date" or (words_of(c.name) & _WHEN and not words_of(c.name) & QUANTITY)
+    ]
+    if len(dues) > 1 or len(columns) - len(dues) != 1:
+        raise InputError(
+            f"it is unclear what is on order in {some(repr(column.name) for column in columns)}; give the "
+            "columns on_order and due, with a row for each order"
+        )
+    amounts = np.nan_to_num(table.numbers([column for column in columns if column not in dues]))
+    return amounts, _waits(table, dues[0], now)[:, None] if dues else np.full(amounts.shape, np.nan)
+
+
+def _pipeline(
+    table: ProductTable, names: Sequence[str], lead_times: Ints, amounts: Floats, waits: Floats
+) -> Floats:
+    """[product, periods from now]. For a product without a lead time, column 0 is as good as stock."""
+    products = np.broadcast_to(table.products[:, None], amounts.shape)[amounts != 0]
+    amounts, waits, leads = amounts[amounts != 0], waits[amounts != 0], lead_times[products]
+
+    def named(orders: np.typing.NDArray[np.bool_]) -> str:
+        return some(dict.fromkeys(names[product] for product in products[orders]))
+
+    if (wrong := (amounts < 0) | (waits % 1 > 0)).any():
+        raise InputError(
+            f"an order of {named(wrong)} is below 0 or due in a fraction of a period; correct it"
+        )
+    for orders, treatment in (
+        (np.isnan(waits) & (leads > 1), "without a due period are taken to be from the last period"),
+        (np.isnan(waits) & (leads == 0), "count as stock, as there is no lead time"),
+        (waits < 0, "are overdue, and taken to arrive in this period"),
+        (waits > leads, "arrive after what is made now, and are left out"),
+    ):
+        if orders.any():
+            table.warn(f"Open orders of {named(orders)} {treatment}.")
+    slots = np.fmin(waits, leads - 1).clip(min=0).astype(int)
+    pipeline = np.zeros((len(names), max(lead_times.max(), 1)))
+    np.add.at(pipeline, (products, slots), amounts * ~(waits > leads))
+    return pipeline
+
+
+def read_stock(
+    given: ProductValues, names: Sequence[str], lead_times: Ints, now: Now | None, warnings: list[str]
+) -> tuple[Floats, Floats]:
+    """Net inventory [product], and the pipeline [product, periods from now]."""
+    pipeline, orders = np.zeros((len(names), max(lead_times.max(), 1))), []
+    if not is_path(given):
+        inventory = by_product(given, names, STOCK, warnings)
+    else:
+        with naming(path := Path(given).expanduser()):
+            table = ProductTable(path, names, [STOCK.heading], warnings)
+            orders = [c for c in table.columns if is_about_orders(c) and not words_of(c.name) & _NOT_SUPPLY]
+            on_hand = value_column([column for column in table.columns if column not in orders], STOCK, True)
+            assert on_hand is not None
+            table.name_unused([on_hand, *orders])
+            inventory = table.by_product(on_hand, table.numbers([on_hand])[:, 0], may_repeat=bool(orders))
+            if any(column.kind != "blank" for column in orders):
+                pipeline = _pipeline(table, names, lead_times, *_open_orders(table, orders, now))
+    check_complete(inventory, names, STOCK, "give each product's stock, 0 if it has none", warnings)
+    if lead_times.any() and not orders:
+        warnings.append(
+            "No open orders were given; if some are on their way, add on_order and due to the stock table."
+        )
+    inventory = inventory + pipeline[:, 0] * (lead_times == 0)
+    return inventory, (pipeline * (lead_times > 0)[:, None])[:, : lead_times.max()]

@@ -1,0 +1,1 @@
+"""Rules that turn a forecast into this period's production."""
