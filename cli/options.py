@@ -16,7 +16,7 @@ InstanceArgument = Annotated[str, typer.Argument(help=INSTANCE_HELP)]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="One seed gives one result.")]
 Format = Annotated[str, typer.Option(help="table, json, csv, markdown or latex.")]
 Policies = Annotated[
-    str | None, typer.Option(help="Comma-separated: symmetric, priority, search, da, af, tuned, optimal.")
+    str | None, typer.Option(help="Comma-separated, as in af,tuned,optimal. Default: those that suit.")
 ]
 Agents = Annotated[
     list[str] | None,

@@ -144,7 +144,7 @@ def train(
 
     names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
     for name in names:
-        check_choice("policies", name, baselines.NAMES)
+        check_choice("policies", name, baselines.ALL_NAMES)
     problem: Any = instance or DEFAULT_INSTANCE
     if resume:
         out, run = _run_to_resume(out)

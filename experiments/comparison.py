@@ -206,7 +206,7 @@ def compare(
     instance, seed = load_instance(instance), check_seed(seed)
     names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
-        check_choice("policies", name, baselines.NAMES)
+        check_choice("policies", name, baselines.ALL_NAMES)
     if clashes := set(agents or {}) & set(names):
         raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
     if not names and not agents:

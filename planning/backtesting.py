@@ -304,7 +304,7 @@ def replay_rest(
         ]
     seed, names = check_seed(seed), list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
-        check_choice("policies", name, [*RULES, *baselines.NAMES])
+        check_choice("policies", name, [*RULES, *baselines.ALL_NAMES])
     if clashes := set(agents) & set(names):
         raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
     if not names and not agents:

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexenv.baselines.policies.compiled_policy import play
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import ROUNDING_SLOT, check_seed, uniform
-from flexenv.problem.dynamics import transition, whole_part
+from flexenv.problem.dynamics import CAPACITY, WHOLE_UNITS, position, transition, whole_part
 from flexenv.problem.model import Model
-from flexenv.scoring.policy import as_batch
+from flexenv.problem.states import positions
+from flexenv.scoring.policy import as_stock
 from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, summing_kernel
 
 
@@ -77,10 +79,10 @@ def _round_randomly(plan: Floats, chance: float) -> None:
 
 
 @kernel
-def _plans(path: Floats, capacity: float, inventory: Floats, states: Ints, chances: Floats) -> Floats:
+def _plans(path: Floats, capacities: Floats, inventory: Floats, states: Ints, chances: Floats) -> Floats:
     plans = np.empty_like(inventory)
     for i in range(len(inventory)):
-        allocate(path, states[i], inventory[i], capacity, plans[i])
+        allocate(path, states[i], inventory[i], capacities[states[i]], plans[i])
         if len(chances):
             _round_randomly(plans[i], chances[i])
     return plans
@@ -114,10 +116,34 @@ def _roll(path: Floats, capacity: float, whole_units: bool, stocks: Floats, bloc
     return levels
 
 
+@kernel
+def _roll_positions(path: Floats, plant: Floats, stock: Floats, block: Block) -> Floats:
+    products, periods, chains = block.demand.shape
+    levels, work = np.empty(block.demand.shape), np.empty((2 * products, chains))
+    plans, places, plan = np.empty((products, chains)), np.empty(products), np.empty(products)
+    for t in range(periods):
+        for i, state in enumerate(block.states[t]):
+            for n in range(products):
+                places[n] = position(plant, stock, n, i)
+            allocate(path, state, places, plant[CAPACITY + state, 0], plan)
+            if plant[WHOLE_UNITS, 0]:
+                _round_randomly(plan, uniform(block.keys[t, i], ROUNDING_SLOT))
+            for n in range(products):
+                plans[n, i] = plan[n]
+        play(plant, stock, plans, block, t, work, levels)
+    return levels
+
+
+def check_papers_policy(model: Model) -> None:
+    """Inventory positions move as the paper's stock does, whatever the lead times and shifts."""
+    model.require("the paper's policies", "lead_time", "capacity", instead="base_stock, s_s or tuned")
+
+
 class BaseStockPolicy:
     """Produces up to its base-stocks, and rations the capacity when they are out of reach.
 
-    Call it with net inventories (one state, or a row each) and, if the instance has them, demand states.
+    Call it with net inventories (one state, or a row each) and, if the instance has them, demand states
+    and the pipeline, which counts as stock.
     `base_stocks` is [product], or [state, product] where they follow the demand state. `parameters`
     holds what fitting chose, such as `weights` or `order`.
     """
@@ -131,6 +157,7 @@ class BaseStockPolicy:
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
         """`path` is [knot, product] or [state, knot, product]; its last segment goes on for ever."""
+        check_papers_policy(model)
         self.name, self.parameters = name, dict(parameters or {})
         self._model = model
         self.path = np.array(np.broadcast_to(path, (model.states, *path.shape[-2:])), order="C")
@@ -142,15 +169,20 @@ class BaseStockPolicy:
     def __repr__(self) -> str:
         return f"<{self.name}: base-stocks {np.array2string(self.base_stocks, precision=2, threshold=30)}>"
 
-    def __call__(self, inventory: ArrayLike, demand_state: ArrayLike | None = None) -> Floats:
-        stock, states = as_batch(self._model, inventory, demand_state)
-        chances = self._rounding.random(len(stock) if self._model.whole_units else 0)
-        return _plans(self.path, self._model.capacity, stock, states, chances).reshape(np.shape(inventory))
+    def __call__(
+        self, inventory: ArrayLike, demand_state: ArrayLike | None = None, pipeline: ArrayLike | None = None
+    ) -> Floats:
+        stock, states = as_stock(self._model, inventory, demand_state, pipeline)
+        places = np.ascontiguousarray(positions(self._model, stock).T)
+        chances = self._rounding.random(len(states) if self._model.whole_units else 0)
+        return _plans(self.path, self._model.capacities, places, states, chances).reshape(np.shape(inventory))
 
     def suits(self, model: Model) -> bool:
-        return self._model.has_same_plans(model) and not model.features
+        return self._model.has_same_plans(model)
 
     def roll(self, inventory: Floats, block: Block, /) -> Floats:
+        if self._model.features:
+            return _roll_positions(self.path, self._model.plant, inventory, block)
         stocks = inventory.T.copy()
         levels = _roll(self.path, self._model.capacity, self._model.whole_units, stocks, block)
         inventory[:] = stocks.T

@@ -166,6 +166,7 @@ def da(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStock
     """DeCroix and Arreola-Risa: equalise stock / base-stock, at the best multiple of newsvendor levels."""
     model = model_of(load_instance(instance))
     newsvendor = Shortfalls.none(model).best_base_stocks()
+    newsvendor = np.where(model.lead_time, model.state_law @ model.levels.base, newsvendor)
     # In the limit of a zero level, a product holds no stock and its backlog is served first.
     weights = np.maximum(newsvendor, 1e-9 * (newsvendor.max() or 1.0))
     shortfalls = Shortfalls.simulate(model, _balancing_path(weights), seed, FINAL * default_periods(model))

@@ -88,7 +88,6 @@ class Shortfalls:
     @classmethod
     def simulate(cls, model: Model, path: Floats, seed: int, periods: float) -> "Shortfalls":
         """`path` starts at zero, so that stock after production is minus the shortfall."""
-        model.require("the paper's policies")
         policy = BaseStockPolicy("", model, path)
         warm_up, horizon = warm_up_periods(model), whole_cycles(model, periods / (GROUPS * CHAINS_PER_GROUP))
 
@@ -101,7 +100,7 @@ class Shortfalls:
             return bins
 
         keys = stream_keys(seed, Purpose.FITTING, GROUPS * CHAINS_PER_GROUP)
-        start = np.zeros(model.products)
+        start = np.zeros(len(model.initial))
         bins, *others = thread_map(run, [Chains(model, part, start=start) for part in np.split(keys, GROUPS)])
         for other in others:
             bins += other

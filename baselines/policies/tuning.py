@@ -1,4 +1,4 @@
-"""`tuned`: a base-stock policy whose whole path of targets is optimised by simulation.
+"""`tuned` on the paper's model: a base-stock policy whose whole path of targets is optimised by simulation.
 
 AF rations for this period alone. Here the derivative of the long-run cost with respect to every knot of the
 path comes from one simulation run backwards (infinitesimal perturbation analysis), so each target also
@@ -16,10 +16,9 @@ from flexenv.baselines.policies.af import af_path
 from flexenv.baselines.policies.allocation import BaseStockPolicy, allocate
 from flexenv.baselines.policies.balancing import search
 from flexenv.demand.streams import Purpose, stream_keys
-from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.dynamics import transition
 from flexenv.problem.loss import LossTable, expected_cost
-from flexenv.problem.model import Model, model_of
+from flexenv.problem.model import Model
 from flexenv.scoring.evaluation import default_periods, score_policy
 from flexenv.scoring.rollout import Chains, warm_up_periods
 from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, thread_map
@@ -156,7 +155,5 @@ def _best_path(model: Model, seed: int) -> Floats:
     return policies[int(np.argmin(costs))].path
 
 
-def tuned(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """The strongest policy here that neither learns nor enumerates states: the one for agents to beat."""
-    model = model_of(load_instance(instance))
+def tuned_path(model: Model, seed: int) -> BaseStockPolicy:
     return BaseStockPolicy("tuned", model, _best_path(model, seed), seed)

@@ -119,7 +119,7 @@ class Lineup:
         return [replace(cell, seed=self.seed + run) for run in range(self.seeds)]
 
     def baseline(self, name: str) -> Contender:
-        check_choice("policies", name, baselines.NAMES)
+        check_choice("policies", name, baselines.ALL_NAMES)
         cells = [[self._cell(instance, "baseline", name)] for instance in self.instances]
         return Contender(Entrant(name=name, kind="baseline", digest=digest(name)), cells)
 

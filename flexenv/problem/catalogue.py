@@ -10,6 +10,7 @@ from typing import Any
 
 from flexenv.problem.generator import generate_instance
 from flexenv.problem.instance import Instance
+from flexenv.problem.literature import literature_instance, literature_names
 from flexenv.support.errors import InputError, suggest
 from flexenv.support.files import read_mapping
 
@@ -54,24 +55,29 @@ def _paper_instance(reading: str, row_name: str) -> Instance:
 
 
 @cache
-def _core() -> dict[str, dict[str, Any]]:
-    return read_mapping(DATA / "core.toml")
+def _listed(suite: str) -> dict[str, dict[str, Any]]:
+    return read_mapping(DATA / f"{suite}.toml")
 
 
 def suites() -> dict[str, list[str]]:
     return {
-        "core": [DEFAULT_INSTANCE, "printed/t9r7", *_core()],
+        "core": [DEFAULT_INSTANCE, "printed/t9r7", *_listed("core")],
+        "frontier": list(_listed("frontier")),
+        "literature": literature_names(),
         "scale": [f"scale/n{size}-v1" for size in SCALE_SIZES],
         **{reading: [f"{reading}/{row}" for row in paper_rows()] for reading in READINGS},
     }
 
 
 def instance_names(pattern: str = "*") -> list[str]:
-    """The catalogue's names in a suite (core, scale, stated, printed), or matching a shell pattern."""
+    """The names in a suite (core, frontier, literature, scale, stated, printed), or matching a pattern."""
     known = suites()
     if pattern in known:
         return known[pattern]
-    names = [*_core(), *(name for suite in ("scale", *READINGS) for name in known[suite])]
+    names = [
+        *_listed("core"),
+        *(name for suite in ("frontier", "literature", "scale", *READINGS) for name in known[suite]),
+    ]
     if matches := [name for name in names if fnmatchcase(name, pattern)]:
         return matches
     raise InputError(f"suite: nothing matches {pattern!r}; {suggest(pattern, [*known, *names])}")
@@ -82,9 +88,11 @@ def _named(name: str) -> Instance:
     group, _, member = name.partition("/")
     if group in READINGS:
         return _paper_instance(group, member)
+    if group == "literature":
+        return literature_instance(name)
     if group == "scale":
         return generate_instance(int(member[1:].removesuffix("-v1"))).replace(name=name)
-    fields: dict[str, Any] = dict(_core()[name], name=name)
+    fields: dict[str, Any] = dict(_listed(group)[name], name=name)
     if recipe := fields.pop("generate", None):
         return generate_instance(**recipe).replace(**fields)
     return Instance(**fields)

@@ -28,7 +28,7 @@ class Workload(NamedTuple):
         """Output [state, product] of a period given to one product; carry-over spares it the set-up."""
         room = self.capacities[:, None] - self.setup_time * (not self.carryover)
         most = room.clip(min=0) / self.use
-        return np.floor(most + 1e-9) if self.whole_units else most
+        return np.asarray(np.floor(most + 1e-9) if self.whole_units else most)
 
     def _best_mix(self, prices: Floats, capacity: float) -> Floats:
         """The whole plan of greatest value; with carry-over, the longest set-up is taken as free."""
@@ -40,8 +40,8 @@ class Workload(NamedTuple):
         room = capacity + self.setup_time.max() * self.carryover
         best = optimize.milp(
             np.append(-prices, np.zeros(size)),
-            integrality=1,
-            bounds=(0, np.append(most, np.ones(size))),
+            integrality=[1] * (2 * size),
+            bounds=optimize.Bounds(0, np.append(most, np.ones(size))),
             constraints=[
                 (only_if_set_up, -np.inf, 0),
                 (np.append(self.use, self.setup_time), 0, room),
