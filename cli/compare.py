@@ -25,7 +25,7 @@ def compare(
     periods: Periods = None,
     format: Format = "table",
 ) -> None:
-    """Score policies on one instance. By default: every baseline except `optimal`."""
+    """Score policies on one instance. By default: the baselines that suit it, but not `optimal`."""
     from flexenv.experiments import comparison
     from flexenv.experiments.entrants import resolve_agents
     from flexenv.problem.catalogue import load_instance
@@ -33,7 +33,7 @@ def compare(
     check_choice("format", format, FORMATS)
     problem = load_instance(instance)
     agents = resolve_agents(agent or [], problem)
-    names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    names = None if policies is None else split_list(policies.lower())
     result = comparison.compare(problem, names, agents, seed=seed, periods=periods)
     if format == "json":
         print_json(result.to_dict())

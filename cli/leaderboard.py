@@ -36,12 +36,11 @@ def leaderboard(
 ) -> None:
     """Score many policies on many instances, and write tables and figures. Run it again to resume."""
     check_output(table, format)
-    from flexenv.experiments.comparison import DEFAULT_POLICIES
     from flexenv.experiments.leaderboard import run_leaderboard
 
     board = run_leaderboard(
         suite,
-        DEFAULT_POLICIES if policies is None else split_list(policies.lower()),
+        None if policies is None else split_list(policies.lower()),
         agent or (),
         train=split_list(train.lower()),
         seeds=seeds,

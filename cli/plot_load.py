@@ -34,7 +34,6 @@ def plot_load(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw and print the baselines' cost against load, by changing an instance's capacity."""
-    from flexenv.experiments.comparison import DEFAULT_POLICIES
     from flexenv.experiments.load_curve import at_loads, compare_all, draw_loads, load_table
     from flexenv.problem.catalogue import load_instance
     from flexenv.support.figures import check_figure_path, save_figure
@@ -45,7 +44,7 @@ def plot_load(
         shares = [float(load) for load in split_list(loads)]
     except ValueError:
         raise InputError(f"loads: give numbers, as in 0.8,0.9, not {loads!r:.60}") from None
-    names = DEFAULT_POLICIES if policies is None else split_list(policies.lower())
+    names = None if policies is None else split_list(policies.lower())
     results = compare_all(at_loads(load_instance(instance), shares), names, seed, periods)
     if format == "json":
         print_json([{"load": result.instance.load, **result.to_dict()} for result in results])

@@ -142,8 +142,8 @@ def train(
     from flexenv.agents.saved.description import Description
     from flexenv.experiments import comparison
 
-    names = comparison.DEFAULT_POLICIES if policies is None else split_list(policies.lower())
-    for name in names:
+    names = None if policies is None else split_list(policies.lower())
+    for name in names or ():
         check_choice("policies", name, baselines.ALL_NAMES)
     problem: Any = instance or DEFAULT_INSTANCE
     if resume:

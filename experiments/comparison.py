@@ -193,7 +193,7 @@ class Comparison:
 
 def compare(
     instance: InstanceLike = DEFAULT_INSTANCE,
-    policies: Iterable[str] = DEFAULT_POLICIES,
+    policies: Iterable[str] | None = None,
     agents: Mapping[str, Any] | None = None,
     *,
     seed: int = 0,
@@ -201,9 +201,11 @@ def compare(
 ) -> Comparison:
     """Fit the named baselines, and score them with `agents`: names mapped to anything `evaluate` takes.
 
+    By default, the baselines are those that suit the instance.
     A policy that fails is listed in `failures`. If all fail, the first one's error is raised.
     """
     instance, seed = load_instance(instance), check_seed(seed)
+    policies = baselines.default_names(instance) if policies is None else policies
     names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
         check_choice("policies", name, baselines.ALL_NAMES)

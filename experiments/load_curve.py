@@ -50,7 +50,7 @@ def at_loads(instance: Instance, loads: Sequence[float]) -> list[Instance]:
 
 
 def compare_all(
-    instances: list[Instance], policies: Iterable[str], seed: int, periods: int | None
+    instances: list[Instance], policies: Iterable[str] | None, seed: int, periods: int | None
 ) -> list[Comparison]:
     results = []
     with progress("loads", len(instances), "loads") as bar:

@@ -118,6 +118,10 @@ class Lineup:
     def _repeated(self, cell: Cell) -> list[Cell]:
         return [replace(cell, seed=self.seed + run) for run in range(self.seeds)]
 
+    def default_policies(self) -> list[str]:
+        suited = {name for instance in self.instances for name in baselines.default_names(instance)}
+        return [name for name in baselines.ALL_NAMES if name in suited]
+
     def baseline(self, name: str) -> Contender:
         check_choice("policies", name, baselines.ALL_NAMES)
         cells = [[self._cell(instance, "baseline", name)] for instance in self.instances]

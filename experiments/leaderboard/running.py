@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from flexenv.demand.streams import check_seed
-from flexenv.experiments.comparison import DEFAULT_POLICIES
 from flexenv.experiments.leaderboard.backends import run_locally, run_on_cluster
 from flexenv.experiments.leaderboard.board import Leaderboard
 from flexenv.experiments.leaderboard.cells import Cell, Outcome
@@ -134,7 +133,7 @@ def _check_size(contenders: Sequence[Contender]) -> None:
 
 def run_leaderboard(
     suite: Suite = "core",
-    policies: Iterable[str] = DEFAULT_POLICIES,
+    policies: Iterable[str] | None = None,
     agents: Agents = (),
     *,
     train: Iterable[str] = (),
@@ -161,7 +160,7 @@ def run_leaderboard(
     workers = None if workers is None else check_count("workers", workers, 1, MAX_WORKERS)
     if scheduler is not None and (workers or not scheduler or not isinstance(scheduler, str)):
         raise InputError("scheduler: give an address such as tcp://HOST:8786, and then leave out workers")
-    policies, train, grouped = _listed(policies), _listed(train), group_agents(agents or ())
+    train, grouped = _listed(train), group_agents(agents or ())
     if steps and not train:
         raise InputError("steps: this is the length of training; name an algorithm with --train")
     folder = None if out is None else check_folder(out, overwrite=overwrite)
@@ -173,6 +172,7 @@ def run_leaderboard(
     ):
         raise InputError("out: this is the suite's own folder; choose another")
     lineup = Lineup(load_suite(suite), seed, seeds, periods)
+    policies = _listed(lineup.default_policies() if policies is None else policies)
     contenders = [
         *map(lineup.baseline, policies),
         *(lineup.agent(name, sources) for name, sources in grouped.items()),

@@ -8,6 +8,7 @@ import pytest
 from flexenv import baselines, evaluate
 from flexenv.experiments import compare
 from flexenv.experiments.leaderboard import load_leaderboard, run_leaderboard
+from flexenv.experiments.leaderboard.lineup import Lineup
 from flexenv.experiments.load_curve import at_loads
 
 
@@ -93,3 +94,13 @@ def test_gaps_are_to_the_best_bound_where_there_is_no_optimum(monkeypatch, make)
     assert result.gap("af").mean == gap == pytest.approx(board.to_dict()["summary"][0]["mean_gap"]["value"])
     assert [row[0] for row in result.table().rows] == ["af", "(best bound)", "(lower bound)"]
     assert f"{gap:.2%}" in board.table("gaps")
+
+
+def test_the_default_policies_follow_the_instances(lossy, plain):
+    assert tuple(compare(lossy, periods=1).scores) == baselines.default_names(lossy)
+    released = ["symmetric", "priority", "search", "da", "af", "tuned"]
+    assert Lineup([plain], 0, 1, None).default_policies() == released
+    assert set(Lineup([plain, lossy], 0, 1, None).default_policies()) == {
+        *released,
+        *baselines.default_names(lossy),
+    }
