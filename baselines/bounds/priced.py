@@ -98,7 +98,7 @@ class Market:
 @lru_cache(maxsize=2)
 def market_of(model: Model) -> Market:
     market = Market(model)
-    market.search(60, 2e-4)
+    market.search(60, 2e-5 * model.states**2)
     return market
 
 

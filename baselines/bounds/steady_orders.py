@@ -54,6 +54,7 @@ class SteadyOrders:
         sags = (
             np.diff(self._rates) * np.abs(np.append(slopes[1:], slopes[-1]) - np.append(0, slopes[:-1])) / 4
         )
+        sags = np.minimum(sags, np.abs(np.diff(stocks)))
         stocks = np.maximum(stocks - np.maximum(np.append(sags, 0), np.append(0, sags)), 0)
         self._costs = model.holding[product] * stocks + model.shortage[product] * (mean - self._rates)
         # The largest lot is the cheapest by the unit. All other resources only add to the price.
