@@ -9,6 +9,7 @@ from flexenv.baselines.policies.allocation import BaseStockPolicy
 from flexenv.baselines.policies.ambs import ambs
 from flexenv.baselines.policies.balancing import da, priority, search, symmetric, weighted_balancing
 from flexenv.baselines.policies.choice import FITTERS, Rule, default_names, tuned
+from flexenv.baselines.policies.lookahead import lookahead
 from flexenv.baselines.policies.plant_rules import base_stock, capped_base_stock, s_s
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.support.errors import check_choice
@@ -28,6 +29,7 @@ __all__ = [
     "default_names",
     "fit_policy",
     "known_optimum",
+    "lookahead",
     "lower_bound",
     "optimal",
     "priority",

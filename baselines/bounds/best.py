@@ -1,6 +1,7 @@
 """The lower bounds that users ask for: the paper's, and the best that we have."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
@@ -8,13 +9,18 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from flexenv.baselines.bounds.grouped import grouped_bound
+from flexenv.baselines.bounds.lattice import selling
 from flexenv.baselines.bounds.pooled import Bound, bound_of
-from flexenv.baselines.bounds.priced import priced_bound
+from flexenv.baselines.bounds.priced import market_of, own_costs, priced_bound
 from flexenv.baselines.bounds.stored import cache_folder, shipped, write_cache
+from flexenv.baselines.bounds.workload import workload_bound
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
+from flexenv.support.errors import ConvergenceError
 
 FORMAT_VERSION = 1
+# Beyond these, by default and if tight, only `lower_bound` is computed. The size is products times states.
+MAX_RELAXATION, MAX_SIZE = (500, 5000), (300, 8000)
 
 
 def lower_bound(instance: InstanceLike = DEFAULT_INSTANCE) -> Bound:
@@ -26,13 +32,26 @@ def lower_bound(instance: InstanceLike = DEFAULT_INSTANCE) -> Bound:
     return priced_bound(model) if model.features else bound_of(model)
 
 
+def _queue_bound(model: Model, *, tight: bool) -> Bound:
+    """Backordered products share the whole capacity, and the others have it for nothing."""
+    pooled, market = workload_bound(model), market_of(model)
+    lost = own_costs(
+        market, 0 * market.prices, [n for n in selling(model) if model.loses_sales[n]], tight=tight
+    )
+    return Bound(pooled.cost + lost.cost, pooled.error + lost.error, ())
+
+
 @lru_cache(maxsize=8)
 def _computed(model: Model, *, tight: bool) -> Bound:
     bounds = [_computed(model, tight=False) if tight else lower_bound(model.instance)]
-    if not model.features:
-        bounds.append(grouped_bound(model, tight=tight))
-    elif tight:
+    if model.features and tight:
         bounds.append(priced_bound(model, tight=True))
+    if model.relaxation <= MAX_RELAXATION[tight] and model.products * model.states <= MAX_SIZE[tight]:
+        with suppress(ConvergenceError):  # the first bound stands
+            if not model.features:
+                bounds.append(grouped_bound(model, tight=tight))
+            elif model.products > 1 and not model.loses_sales.all():
+                bounds.append(_queue_bound(model, tight=tight))
     return max(bounds, key=lambda bound: bound.cost)
 
 

@@ -1,7 +1,7 @@
 """The joint law of demand on a lattice, and the expected value of a table after it."""
 
 import math
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import product as cartesian
 from typing import Any
 
@@ -16,6 +16,7 @@ DENSE_LIMIT = 1500  # points on an axis, beyond which transforms beat dense matr
 BAND = 64  # rows of a matrix that are applied together, to the columns that they reach
 
 
+@lru_cache(maxsize=1)
 def joint_samples(model: Model, state: int) -> Floats:
     """Dependent demands [product, draw], scaled to their exact means."""
     samples = model.rows[state] if model.rows else np.hstack(list(copula_samples(model, state)))

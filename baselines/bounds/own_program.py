@@ -55,8 +55,8 @@ def _cells(lead: int, top: int, order: int) -> float:
     return float(counts.sum())
 
 
-def _pipelines(lead: int, top: int, order: int) -> tuple[Ints, Ints, Ints, Ints]:
-    """A chain's `firsts`, `floors` and `heights`, and the position after production, in lattice steps."""
+def _pipelines(lead: int, top: int, order: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """A chain's `firsts`, `floors` and `heights`, the position after production, and each x's `codes`."""
     codes = sums = np.zeros(1, np.int64)  # the later arrivals, as the digits of a number
     for _ in range(lead - 1):
         _, rows, amounts = _branch(np.minimum(order, top - sums) + 1)
@@ -65,7 +65,13 @@ def _pipelines(lead: int, top: int, order: int) -> tuple[Ints, Ints, Ints, Ints]
     positions = sums[queues] + stocks
     firsts, states, made = _branch(np.minimum(order, top - positions) + 1)
     soonest, later = np.divmod(codes[queues[states]] * (order + 1) + made, (order + 1) ** (lead - 1))
-    return firsts, offsets[np.searchsorted(codes, later)] + soonest, stocks[states], positions[states] + made
+    return (
+        firsts,
+        offsets[np.searchsorted(codes, later)] + soonest,
+        stocks[states],
+        positions[states] + made,
+        codes[queues],
+    )
 
 
 class OwnProgram:
@@ -118,13 +124,15 @@ class OwnProgram:
         self.levels = step * np.arange(-depth, top + 1, dtype=float)
         self.is_piped = bool(model.loses_sales[n] and lead)
         order = min(order if self.is_piped else depth + top, most)
+        self.order = order
         self._is_order_cut = self.is_piped and order < most
         self.tariff = Tariff(model, n, step * np.arange(order + 1, dtype=float), grain)
         if self.is_piped:
-            firsts, floors, heights, self.positions = _pipelines(lead, top, order)
+            firsts, floors, heights, self.positions, self.codes = _pipelines(lead, top, order)
             ends = firsts[1:]
         else:
             firsts = heights = self.positions = np.arange(len(self.levels))
+            self.codes = np.zeros_like(firsts)
             floors, ends = np.zeros_like(firsts), np.full_like(firsts, len(firsts))
 
         # Orders held back meet later demand. That is a fixed shift of a season, and nothing to steady demand.
@@ -157,8 +165,8 @@ class OwnProgram:
         self._law = np.broadcast_to(model.state_law[:, None, None] / shape[1] / shape[2], shape).copy()
         self.to_go = np.zeros((*shape[:2], len(floors)))  # [demand state, set up afterwards, y]
 
-    def _solve(self, prices: Floats) -> tuple[Answer, Floats]:
-        """Also return how often each face is reached."""
+    def solve_within(self, prices: Floats) -> tuple[Answer, Floats]:
+        """On the range as it is. Also return how often each face is reached."""
         model, n, chain = self.model, self.product, self.chain
         charges = self.tariff.charges(prices)
         payers = np.indices(charges.shape)[0]
@@ -197,7 +205,7 @@ class OwnProgram:
 
     def solve(self, prices: Floats) -> Answer:
         for _ in range(MAX_WIDENINGS):
-            answer, reached = self._solve(prices)
+            answer, reached = self.solve_within(prices)
             if (reached <= RARE).all():
                 return answer
             self.stretch *= np.where(reached > RARE, [1.6, 1.25, 1.3], 1)
@@ -213,5 +221,7 @@ class OwnProgram:
         # Missing the best level costs what the curvature says, even where two lattices miss it alike.
         bends = [np.diff(own[max(own.argmin() - 2, 0) :][:5], 2).max(initial=0) for own in self._costs]
         self._build(self.lead, 2 * self.step, 2 * self.step)
-        change = abs(self._solve(prices)[0].gain - gain)  # three times the error, if that is of second order
+        change = abs(
+            self.solve_within(prices)[0].gain - gain
+        )  # three times the error, if that is of second order
         return max(2 * change / 3, float(self.model.state_law @ bends) / 6)

@@ -6,6 +6,7 @@ less the value of the resources are a lower bound. Cutting planes find the price
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -47,8 +48,12 @@ class Market:
         ]
         self._cuts: list[tuple[int, float, Floats]] = []  # a kind's gain is at most a cost + usage @ prices
 
+    def worth(self, prices: Floats) -> float:
+        """Of the resources, in a period."""
+        return float(prices.sum(axis=0) @ self.model.state_law)
+
     def total(self, gains: list[float], prices: Floats) -> float:
-        return float(np.dot(list(self.counts.values()), gains) - prices.sum(axis=0) @ self.model.state_law)
+        return float(np.dot(list(self.counts.values()), gains)) - self.worth(prices)
 
     def _try(self, prices: Floats) -> float:
         answers: list[Answer] = thread_map(lambda program: program.solve(prices), self._searched)
@@ -98,8 +103,31 @@ class Market:
 @lru_cache(maxsize=2)
 def market_of(model: Model) -> Market:
     market = Market(model)
-    market.search(60, 2e-5 * model.states**2)
+    market.search(60, min(2e-5 * model.states**2, 1e-3))
     return market
+
+
+def own_costs(market: Market, prices: Floats, products: Iterable[int], *, tight: bool = False) -> Bound:
+    """What these products' programs cost together, on larger lattices than the search's. Less the error."""
+    model, kind = market.model, kinds(market.model)
+    counts, share = Counter(kind[n] for n in products), 1 / len(market.counts) / model.states
+    effort = (
+        Effort(24, 1200, min(1e8 * share, 3e6), 1e-6)
+        if tight
+        else Effort(8, 400, min(5e6 * share, 5e5), 2e-5)
+    )
+
+    def least_cost(n: int) -> tuple[float, float]:
+        program = OwnProgram(model, n, effort, market.programs[n])
+        gain = program.solve(prices).gain
+        error = program.lattice_error(prices, gain)
+        steady = market.steady[n].solve(prices).gain if n in market.steady else -np.inf
+        bar.update()
+        return max((gain - error, error), (steady, 0.0))
+
+    with progress("lower bound", len(counts), "products") as bar:
+        cost, error = np.array(list(counts.values())) @ np.reshape(thread_map(least_cost, counts), (-1, 2))
+    return Bound(float(cost), float(error), ())
 
 
 @lru_cache(maxsize=8)
@@ -107,24 +135,6 @@ def priced_bound(model: Model, *, tight: bool = False) -> Bound:
     """The lattices' error has been taken off the cost. `tight` searches longer, with larger programs."""
     market = Market(model) if tight else market_of(model)
     if tight:
-        market.search(300, 1e-5)
-    cells = 1 / len(market.counts) / model.states
-    effort = (
-        Effort(24, 1200, min(2e8 * cells, 8e6), 1e-6)
-        if tight
-        else Effort(8, 400, min(5e6 * cells, 5e5), 2e-5)
-    )
-
-    def least_cost(n: int) -> tuple[float, float]:
-        program = OwnProgram(model, n, effort, market.programs[n])
-        gain = program.solve(market.prices).gain
-        error = program.lattice_error(market.prices, gain)
-        steady = market.steady[n].solve(market.prices).gain if n in market.steady else -np.inf
-        return max((gain - error, error), (steady, 0.0))
-
-    with progress("lower bound", len(market.counts), "products") as bar:
-        gains, errors = zip(
-            *thread_map(lambda n: (least_cost(n), bar.update())[0], market.counts), strict=True
-        )
-    cost = max(market.total(list(gains), market.prices), 0.0)
-    return Bound(cost, float(np.dot(list(market.counts.values()), errors)), ())
+        market.search(300, 2e-6 * model.states)
+    own = own_costs(market, market.prices, selling(model), tight=tight)
+    return Bound(max(own.cost - market.worth(market.prices), 0.0), own.error, ())

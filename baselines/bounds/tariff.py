@@ -8,7 +8,7 @@ import numpy as np
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
 
-CAPACITY, SETUP = 0, -1  # the first resource and, with carry-over, the last
+CAPACITY, LARGE_LOTS, SETUP = 0, slice(1, 3), -1  # resources: always, with set-ups, and with carry-over
 PARTS = (2, 3)  # lots over a half of the capacity, or over a third, cannot be packed as tightly as small ones
 
 

@@ -127,11 +127,13 @@ class RelaxedProblem:
     Stock that falls off the bottom of the range is made good for free, which can only lower the cost.
     """
 
-    def __init__(self, model: Model, costs: list[Floats], demands: list[Lattice], capacity: int) -> None:
-        """`costs` is F1 by state, on consecutive lattice points; `capacity` is in lattice steps."""
+    def __init__(
+        self, model: Model, costs: list[Floats], demands: list[Lattice], capacity: float | Floats
+    ) -> None:
+        """`costs` is F1 by state, on consecutive points; `capacity` is in lattice steps, for all or each."""
         self.model, self.costs, self.demands = model, costs, demands
         size = len(costs[0])
-        self._places, self._capacity = np.arange(size), min(capacity, size)
+        self._places, self._capacity = np.arange(size), np.full(model.states, capacity, dtype=float)
         self._length = fft.next_fast_len(size + max(len(demand.masses) for demand in demands), real=True)
         self._spectra = [fft.rfft(demand.masses, self._length) for demand in demands]
         self._sources = [
@@ -148,7 +150,12 @@ class RelaxedProblem:
 
     def backup(self, state: int, values: Floats) -> Floats:
         to_go = self.costs[state] + self.after_demand(state, values)
-        return np.asarray(to_go[np.clip(to_go.argmin(), self._places, self._places + self._capacity)])
+        whole, share = divmod(float(self._capacity[state]), 1)
+        best, most = to_go.argmin(), self._places + min(int(whole), len(to_go))
+        near = to_go[np.clip(best, self._places, most)]
+        return np.asarray(
+            near + share * (to_go[np.clip(best, self._places, most + 1)] - near) if share else near
+        )
 
     def solve(self, values: list[Floats], tolerance: float) -> tuple[Gain, list[int]]:
         """Return the gain, and each state's best total as a place in the range."""

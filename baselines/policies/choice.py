@@ -10,6 +10,7 @@ from flexenv.baselines.policies.allocation import BaseStockPolicy
 from flexenv.baselines.policies.ambs import ambs
 from flexenv.baselines.policies.balancing import da, priority, search, symmetric
 from flexenv.baselines.policies.compiled_policy import PlantPolicy
+from flexenv.baselines.policies.lookahead import lookahead
 from flexenv.baselines.policies.plant_rules import base_stock, capped_base_stock, cheapest, full_rule, s_s
 from flexenv.baselines.policies.rule import RulePolicy
 from flexenv.baselines.policies.tuning import tuned_path
@@ -53,5 +54,17 @@ def tuned(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> Rule:
 
 FITTERS: dict[str, Callable[..., Rule]] = {
     fitter.__name__: fitter
-    for fitter in (symmetric, priority, search, da, af, base_stock, capped_base_stock, s_s, ambs, tuned)
+    for fitter in (
+        symmetric,
+        priority,
+        search,
+        da,
+        af,
+        base_stock,
+        capped_base_stock,
+        s_s,
+        ambs,
+        lookahead,
+        tuned,
+    )
 }
