@@ -1,23 +1,24 @@
-"""Speed and scale against their targets: python benchmarks/speed.py [SECTION ...]
+"""Speed and scale against their targets. docs/speed.md has the figures.
 
-Ratios are medians over rounds in which both sides run in turn, in one process. It needs two idle cores.
-docs/speed.md has the figures.
+Ratios are medians over rounds in which both sides run in turn. It needs two idle cores.
 """
 
+import argparse
 import importlib.util
+import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import cycle, islice
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
+from speed_jobs import Job, scoring, stepping
 
 import flexenv
 from flexenv import baselines
@@ -25,8 +26,12 @@ from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import Chains
 
-Job = Callable[[], float]  # does some work, and returns how much
-
+HERE = Path(__file__).resolve().parent
+OPTIONS = argparse.Namespace(release=None, short=False, busy=False)
+COMMAND = ("-m", "flexenv.cli")
+FIRST_STEP = (
+    "import gymnasium; e = gymnasium.make('flexenv:FlexCap-v0'); e.reset(); e.step(e.action_space.sample())"
+)
 PAPER = ("symmetric", "priority", "search", "da", "af")
 PEERS = {
     "gym_invmgmt": ["GymInvMgmt/Serial-v0", "GymInvMgmt/MultiEchelon-v0"],
@@ -36,40 +41,39 @@ PEERS = {
 }
 
 
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def plant(products: int) -> flexenv.Instance:
+    """One with every feature."""
+    setups = {"setup_cost": 150.0, "setup_time": 6.5, "setup_carryover": True}
+    others = {"lead_time": 3, "lost_sales": 0.5, "capacity_use": 2.5, "shifts": [2, 0, 1]}
+    return flexenv.generate_instance(products, load=0.6, **setups, **others)
+
+
 def rate(job: Job) -> float:
-    start = time.perf_counter()
-    return job() / (time.perf_counter() - start)
+    clock = time.process_time if OPTIONS.busy else time.perf_counter
+    start = clock()
+    return job() / (clock() - start)
+
+
+def medians(ours: Job, yardstick: Job, rounds: int) -> tuple[float, float]:
+    """Our median figure, and the median ratio of it to the yardstick's."""
+    figures = [(ours(), yardstick()) for _ in range(rounds)]
+    return statistics.median(a for a, _ in figures), statistics.median(a / b for a, b in figures)
 
 
 def race(ours: Job, yardstick: Job, rounds: int = 9) -> tuple[float, float]:
-    """Our median rate, and the median ratio of it to the yardstick's. The first round only warms up."""
-    rates = [(rate(ours), rate(yardstick)) for _ in range(rounds + 1)][1:]
-    return statistics.median(a for a, _ in rates), statistics.median(a / b for a, b in rates)
+    ours(), yardstick()  # to warm up
+    return medians(partial(rate, ours), partial(rate, yardstick), rounds)
 
 
 def show(measure: str, result: str, target: str = "", met: bool = True) -> None:
     verdict = f"target {target}: {'met' if met else 'MISSED'}" if target else ""
     print(f"{measure:<52} {result:<44} {verdict}", flush=True)
-
-
-def stepping(env: Any, steps: int) -> Job:
-    """Random actions drawn beforehand; a vector env resets itself."""
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions, width = [env.action_space.sample() for _ in range(64)], getattr(env, "num_envs", None)
-
-    def job() -> float:
-        for action in islice(cycle(actions), steps):
-            _, _, terminated, truncated, _ = env.step(action)
-            if width is None and (terminated or truncated):
-                env.reset()
-        return steps * (width or 1)
-
-    return job
-
-
-def scoring(policy: flexenv.Policy, instance: str, periods: int) -> Job:
-    return lambda: flexenv.evaluate(policy, instance, periods=periods).periods
 
 
 def with_threads(threads: int, job: Job) -> float:
@@ -80,36 +84,102 @@ def with_threads(threads: int, job: Job) -> float:
         os.environ["FLEXCAP_THREADS"] = "1"
 
 
-def process(*arguments: str, **variables: str) -> tuple[float, float]:
-    """Seconds and peak megabytes of a new Python process that may use every core."""
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, *arguments], env=environment | variables, stdout=subprocess.DEVNULL
+def process(*arguments: str, checkout: Path = HERE.parent, **variables: str) -> Usage:
+    """A new Python process, in an empty folder and with no optimum solved, that may use every core."""
+    kept = {
+        name: value for name, value in os.environ.items() if OPTIONS.busy or not name.endswith("_THREADS")
+    }
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
+        ours = {"PYTHONPATH": str(checkout), "FLEXCAP_CACHE_DIR": folder, "TQDM_DISABLE": "1"}
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, *arguments], env=kept | ours | variables, cwd=folder, stdout=output
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = usage.ru_utime + usage.ru_stime if OPTIONS.busy else time.perf_counter() - start
+        if status:
+            sys.exit(f"{arguments} failed in {checkout}")
+        output.seek(0)
+        return Usage(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
+
+
+def halved(measure: str, arguments: Sequence[str], warm_up: Sequence[str] = (), rounds: int = 1) -> list[str]:
+    """Time a process here and in the release, and return their outputs. Without `warm_up`, from cold."""
+    checkouts, runs = [HERE.parent, *filter(None, [OPTIONS.release])], []
+    for checkout in checkouts if warm_up else ():
+        process(*warm_up, checkout=checkout)
+    for checkout in checkouts * rounds:
+        with tempfile.TemporaryDirectory() as empty:
+            runs.append(
+                process(*arguments, checkout=checkout, **{} if warm_up else {"NUMBA_CACHE_DIR": empty})
+            )
+    ours, *theirs = (
+        statistics.median(run.seconds for run in runs[place :: len(checkouts)])
+        for place in range(len(checkouts))
     )
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def command(*arguments: str, **variables: str) -> tuple[float, float]:
-    return process("-m", "flexenv.cli", *arguments, **variables)
+    result = f"{ours:.1f} s, {runs[0].megabytes:.0f} MB"
+    if theirs:
+        show(measure, f"{result}, {ours / theirs[0]:.2f} x {theirs[0]:.1f} s", "0.5 x", ours <= theirs[0] / 2)
+    else:
+        show(measure, result)
+    return [run.output for run in runs]
 
 
 def envs() -> None:
-    cartpole = stepping(gym.make("CartPole-v1"), 20_000)
-    speed, ratio = race(stepping(gym.make("FlexCap-v0"), 20_000), cartpole)
-    show("gym.make", f"{speed:,.0f} steps/s, {ratio:.2f} x CartPole", "1.5 x", ratio >= 1.5)
-    speed, ratio = race(*(stepping(gym.make_vec(name, 1024), 3003) for name in ("FlexCap-v0", "CartPole-v1")))
-    show("gym.make_vec, 1,024 envs", f"{speed:,.0f} steps/s, {ratio:.2f} x CartPole", "3 x", ratio >= 3)
+    for label, instance, targets in (("", "stated/t9r7", (2.5, 4)), (", a plant", plant(3), (1.5, 2))):
+        for count, steps, target in zip((None, 1024), (20_000, 1001), targets, strict=True):
+            ours = stepping("FlexCap-v0", count, steps, instance=instance)
+            speed, ratio = race(ours, stepping("CartPole-v1", count, steps))
+            measure = ("gym.make_vec, 1,024 envs" if count else "gym.make") + label
+            show(measure, f"{speed:,.0f} steps/s, {ratio:.2f} x CartPole", f"{target} x", ratio >= target)
     for package, names in PEERS.items():
         if importlib.util.find_spec(package) is None:
             show(package, "not installed")
             continue
         for name in names:
-            speed, ratio = race(stepping(gym.make(f"{package}:{name}"), 600), cartpole, 5)
+            speed, ratio = race(
+                stepping(f"{package}:{name}", None, 600), stepping("CartPole-v1", None, 20_000), 5
+            )
             show(name, f"{speed:,.0f} steps/s, {ratio:.3f} x CartPole")
+
+
+def released() -> None:
+    """The release's instances, here and there, each in a process of its own on one core."""
+    if OPTIONS.release is None:
+        return show("released instances", "needs --release")
+    jobs: dict[str, list[Any]] = {}
+    for name, instance in flexenv.ENVIRONMENTS.items():
+        size = flexenv.load_instance(instance).num_products
+        jobs[f"{name}, single"] = ["stepping", name, None, 4000]
+        jobs[f"{name}, 1,024 envs"] = ["stepping", name, 1024, 900 // size]
+    for instance, periods in (
+        ("stated/t9r7", 300_000),
+        ("core/regimes-v1", 300_000),
+        ("core/n100-v1", 30_000),
+    ):
+        jobs[f"scoring af on {instance}"] = ["scoring", "af", instance, periods]
+    jobs["scoring a function"] = ["scoring", "af", "stated/t9r7", 300_000, True]
+
+    def serve(checkout: Path) -> Any:
+        options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        variables = os.environ | {"PYTHONPATH": str(checkout), "TQDM_DISABLE": "1"}
+        return subprocess.Popen([sys.executable, HERE / "speed_jobs.py"], env=variables, **options)
+
+    def ask(server: Any, job: list[Any]) -> float:
+        print(json.dumps(job), file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    with serve(HERE.parent) as ours, serve(OPTIONS.release) as theirs:
+        for measure, job in jobs.items():
+            speed, ratio = medians(partial(ask, ours, job), partial(ask, theirs, job), 7)
+            show(measure, f"{speed:,.0f} periods/s, {ratio:.2f} x the release", "0.95 x", ratio >= 0.95)
+    return None
+
+
+def cold() -> None:
+    rounds = 1 if OPTIONS.short else 3
+    halved("first gym.make and step", ["-c", FIRST_STEP], rounds=rounds)
+    halved("first flexcap compare", [*COMMAND, "compare"], rounds=rounds)
 
 
 def scores() -> None:
@@ -124,7 +194,7 @@ def scores() -> None:
         return len(np.random.default_rng(0).standard_gamma(12.0, (periods // 4, 3)))
 
     for name in (*PAPER, "tuned"):
-        job = scoring(baselines.fit_policy(name, instance), instance, periods)
+        job = scoring(name, instance, periods)
         (speed, ours), (_, numpys) = race(job, drawing, 3), race(job, numpy_drawing, 3)
         result = f"{speed / 1e6:.1f} M periods/s, {ours:.2f} x our draws, {numpys:.2f} x numpy's"
         show(f"scoring {name}, one core", result, "5 M", speed >= 5e6)
@@ -155,7 +225,7 @@ def cores() -> None:
 
 def commands() -> None:
     for arguments, limit, target in ((["compare"], 3.3, "about 3 s"), (["--help"], 0.7, "well under 1 s")):
-        seconds = statistics.median([command(*arguments)[0] for _ in range(6)][1:])
+        seconds = statistics.median([process(*COMMAND, *arguments).seconds for _ in range(6)][1:])
         show(f"flexcap {arguments[0]}, warm", f"{seconds:.2f} s", target, seconds <= limit)
 
 
@@ -165,13 +235,9 @@ def products() -> None:
         result = f"{1e9 / speed:.1f} ns at 10, {ratio:.2f} x that at 1,000"
         show(f"time per product and period, {label}", result, "3 x", ratio <= 3)
 
-    def env_job(envs: int | None, instance: str, size: int) -> Job:
-        env = (
-            gym.make_vec("FlexCap-v0", envs, instance=instance)
-            if envs
-            else gym.make("FlexCap-v0", instance=instance)
-        )
-        job = stepping(env, 10_000_000 // (size * (envs or 100)))
+    def env_job(envs: int | None, is_plant: bool, instance: str, size: int) -> Job:
+        steps = 4_000_000 // (size * (envs or 100))
+        job = stepping("FlexCap-v0", envs, steps, instance=plant(size) if is_plant else instance)
         return lambda: size * job()
 
     def rule_job(name: str, instance: str, size: int) -> Job:
@@ -181,41 +247,65 @@ def products() -> None:
         stock = policy.base_stocks - model.long_run_mean * rng.uniform(0.5, 2.5, (2_000_000 // size, size))
         return lambda: policy(stock).size
 
-    growth("single env", partial(env_job, None))
-    growth("64 envs", partial(env_job, 64))
-    for name in (*PAPER, "tuned"):
+    for label, is_plant in (("", False), (" of a plant", True)):
+        growth(f"single env{label}", partial(env_job, None, is_plant))
+        growth(f"64 envs{label}", partial(env_job, 64, is_plant))
+    for name in () if OPTIONS.short else (*PAPER, "tuned"):
         growth(name, partial(rule_job, name))
 
 
 def sizes() -> None:
-    seconds, megabytes = command("compare", "scale/n1000-v1", "--policies", ",".join(PAPER))
+    seconds, megabytes, _ = process(*COMMAND, "compare", "scale/n1000-v1", "--policies", ",".join(PAPER))
     result, met = f"{seconds:.0f} s, {megabytes:.0f} MB", seconds <= 70 and megabytes < 1024
     show("bound and the paper's baselines, 1,000 products", result, "about a minute, 1 GB", met)
-    short, long = (command("compare", "--policies", "af", "--periods", str(10**n))[1] for n in (7, 8))
+    short, long = (
+        process(*COMMAND, "compare", "--policies", "af", "--periods", str(10**n))[1] for n in (7, 8)
+    )
     result = f"{short:.0f} MB, then {long:.0f} MB"
     show("memory at ten times the horizon", result, "flat", long < 1.05 * short)
 
 
 def optimum() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        solve = "from flexenv import baselines; baselines.optimal('printed/t9r7')"
-        seconds, megabytes = process("-c", solve, FLEXCAP_CACHE_DIR=cache)
-    result, met = f"{seconds:.0f} s, {megabytes:.0f} MB", seconds <= 70 and megabytes < 2048
-    show("the optimum of printed/t9r7", result, "about a minute, 2 GB", met)
+    solve = "import flexenv.baselines; flexenv.baselines.optimal({})"
+    small = "flexenv.generate_instance(2, load=0.7)"
+    halved("the optimum of printed/t9r7", ["-c", solve.format("'printed/t9r7'")], ["-c", solve.format(small)])
+
+
+def training() -> None:
+    halved("python train.py", [*COMMAND, "train"], [*COMMAND, "train", "--steps", "20000"])
 
 
 def paper() -> None:
-    for reading in ("printed", "stated"):
-        seconds, _ = command("reproduce", "--reading", reading)
-        show(f"flexcap reproduce, {reading}", f"{seconds:.0f} s", "about three minutes", seconds <= 190)
+    reproduce, tables = [*COMMAND, "reproduce", "--format", "json"], ["--tables", "9"] * OPTIONS.short
+    warm_up = [*COMMAND, "compare", "printed/t9r7", "--policies", "af,search,da"]
+    outputs = halved(" ".join(["flexcap reproduce", *tables]), reproduce + tables, warm_up)
+    if len(outputs) == 2:
+        costs = ([each for each in json.loads(text)["entries"] if each["column"] != "lb"] for text in outputs)
+        pairs = [(ours, theirs) for ours, theirs in zip(*costs, strict=True) if theirs["half_width"]]
+        moved = max(abs(ours["ours"] - theirs["ours"]) / theirs["half_width"] for ours, theirs in pairs)
+        widened = max(ours["half_width"] / theirs["half_width"] for ours, theirs in pairs)
+        result = f"moved {moved:.2f} intervals, widened {widened:.2f} x"
+        show("its policies' costs, at most", result, "the same", moved < 1 and widened < 1.05)
 
 
 # Whole processes come first: a child's peak memory starts from its parent's.
-SECTIONS = {job.__name__: job for job in (commands, sizes, optimum, paper, envs, scores, cores, products)}
+JOBS = cold, commands, sizes, optimum, training, paper, released, envs, scores, cores, products
+SECTIONS = {job.__name__: job for job in JOBS}
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"unknown section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default, all")
+    parser.add_argument(
+        "--release", type=lambda text: Path(text).resolve(), help="a checkout of release 0.1.0"
+    )
+    parser.add_argument("--short", action="store_true", help="fewer rounds, tables and rules")
+    parser.add_argument("--busy", action="store_true", help="on a busy machine: CPU time, on one thread")
+    parser.parse_args(namespace=OPTIONS)
+    if unknown := set(OPTIONS.sections) - set(SECTIONS):
+        parser.error(f"unknown section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    if OPTIONS.release and not (OPTIONS.release / "flexenv").is_dir():
+        parser.error(f"--release: {OPTIONS.release} is no checkout of FlexCap")
     os.environ["FLEXCAP_THREADS"] = "1"
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    for name, section in SECTIONS.items():
+        if name in (OPTIONS.sections or SECTIONS):
+            section()

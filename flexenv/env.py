@@ -15,8 +15,10 @@ from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.problem.instance import Instance
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import REWARD, Simulator
-from flexenv.support.compiled import Float32s
+from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import check_choice
+
+OUTPUT_NUMBERS = 1024  # of the records that are made together; keeping one keeps them all in memory
 
 
 def _plain(argument: object) -> object:
@@ -107,36 +109,50 @@ class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
         self.observation_space = self._simulator.codec.observation_space()
         self.action_space = self._simulator.codec.action_space()
         self._products = self.instance.num_products
-        self._production = np.zeros(self._products)
+        self._record = np.zeros(self._products)  # the last step's, which starts with its production
+        self._unused: list[tuple[Float32s, Floats, dict[str, Any]]] = []
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Float32s, dict[str, Any]]:
         super().reset(seed=seed)
         observation = self._simulator.reset([self._seed_for(seed)], options)
-        self._production = np.zeros(self._products)
+        self._record = np.zeros(self._products)
         # The same keys as a step's: Minari cannot record infos that differ in shape.
-        return observation, {
-            "cost": 0.0,
-            "production": np.zeros(self._products),
-            "demand": np.zeros(self._products),
-            "inventory": self._simulator.inventory[:, 0].copy(),
-            **(self._simulator.plant_info() if self._simulator.is_plant else {}),
+        info = {
+            key: each[0] if each.ndim > 1 else each.item() for key, each in self._simulator.info().items()
         }
+        return observation, info
 
     def step(self, action: Float32s) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
-        observation, record, cost = self._simulator.step(action)
-        n = self._products
-        self._production = production = record[:n]
-        info = {
-            "cost": cost,
-            "production": production,
-            "demand": record[n : 2 * n],
-            "inventory": record[2 * n : 3 * n],
-        }
-        if self._simulator.is_plant:
-            info |= self._simulator.plant_info(record)
-        return observation, record.item(REWARD), False, self._simulator.replay_ended, info
+        simulator = self._simulator
+        observation, record, info = (self._unused or self._more_outputs()).pop()
+        info["cost"] = cost = simulator.step_into(action, observation, record)
+        self._record = record
+        if "setup" in info:
+            info["setup"] = int(info["setup"].item())
+        reward = record.item(REWARD) if simulator.expects else -cost
+        return observation, reward, False, simulator.replay_ended, info
+
+    def _more_outputs(self) -> list[tuple[Float32s, Floats, dict[str, Any]]]:
+        """Arrays for the next steps, each used once. Made one by one, they would take a quarter of a step."""
+        simulator = self._simulator
+        steps = 1 + OUTPUT_NUMBERS // simulator.record_shape[0]
+        observations = np.empty((steps, *simulator.observation_shape), np.float32)
+        records = np.empty((steps, *simulator.record_shape))
+        parts = list(simulator.parts(records).items())
+        infos = [
+            {"cost": 0.0, "production": production, "demand": demand, "inventory": inventory}
+            for production, demand, inventory in zip(*(rows for _, rows in parts[:3]), strict=True)
+        ]
+        for key, rows in parts[3:]:
+            for info, row in zip(infos, rows, strict=True):
+                info[key] = row
+        self._unused = list(zip(observations, records, infos, strict=True))
+        return self._unused
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unused": []}  # a copy of a view would no longer show its record
 
     def render(self) -> str | NDArray[np.uint8] | None:
-        return render(self.render_mode, self._simulator, 0, self._production)
+        return render(self.render_mode, self._simulator, 0, self._record[: self._products])

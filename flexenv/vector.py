@@ -12,7 +12,7 @@ from flexenv.demand.streams import MAX_SEED
 from flexenv.env import FlexCapEnv, GymnasiumConventions
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.stepping.rendering import RENDER_MODES, render
-from flexenv.stepping.simulator import COST, REWARD, Simulator
+from flexenv.stepping.simulator import REWARD, Simulator
 from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import InputError, check_choice, check_count
 
@@ -59,10 +59,8 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
         self.single_action_space = self._simulator.codec.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._products = self.instance.num_products
-        self._production = np.zeros((num_envs, self._products))
-        keys = ["cost", "production", "demand", "inventory", *self._simulator.plant_info()]
-        self._mask_keys = tuple(f"_{key}" for key in keys)
+        self._production = np.zeros((num_envs, self.instance.num_products))
+        self._mask_keys = tuple(f"_{key}" for key in self._simulator.info())
         self._everyone = np.ones(num_envs, bool)
         # One counter and each env's deadline on it: a step compares two ints, not two arrays.
         self._time, self._first_deadline = 0, self._limit
@@ -95,35 +93,18 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
         self._deadlines[mask] = self._time + self._limit
         self._first_deadline = int(self._deadlines.min())
         self._production = np.where(mask[:, None], 0.0, self._production)
-        production, demand = np.zeros((2, self.num_envs, self._products))
-        inventory = self._simulator.inventory.T.copy()
-        info = {
-            "cost": np.zeros(self.num_envs),
-            "production": production,
-            "demand": demand,
-            "inventory": inventory,
-            **self._simulator.plant_info(),
-        }
-        return observations, info | dict.fromkeys(self._mask_keys, mask.copy())
+        return observations, self._simulator.info() | dict.fromkeys(self._mask_keys, mask.copy())
 
     def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
-        envs, n = self.num_envs, self._products
+        envs = self.num_envs
         if self._time >= self._first_deadline and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             observations, info = self._restart(self._everyone)
             return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
         observations, record, _ = self._simulator.step(actions)
         self._time += 1
-        columns, mask = record.T, self._everyone.copy()
-        self._production = columns[:, :n]
-        info = {
-            "cost": record[COST],
-            "production": self._production,
-            "demand": columns[:, n : 2 * n],
-            "inventory": columns[:, 2 * n : 3 * n],
-            **dict.fromkeys(self._mask_keys, mask),
-        }
-        if self._simulator.is_plant:
-            info |= self._simulator.plant_info(record)
+        info = self._simulator.info(record)
+        info.update(dict.fromkeys(self._mask_keys, self._everyone.copy()))
+        self._production = info["production"]
         if self._time < self._first_deadline:
             return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
         truncated = self._deadlines <= self._time

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexenv.baselines.policies.compiled_policy import play
+from flexenv.baselines.policies.lockstep import FEWEST_CHAINS, MARGIN, MOST_PRODUCTS, roll_in_lockstep
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import ROUNDING_SLOT, check_seed, uniform
 from flexenv.problem.dynamics import CAPACITY, WHOLE_UNITS, position, transition, whole_part
@@ -71,7 +72,7 @@ def allocate(path: Floats, state: int, stock: Floats, capacity: float, plan: Flo
 @inline_kernel
 def _round_randomly(plan: Floats, chance: float) -> None:
     """Each quantity goes to a neighbouring whole number and keeps its mean; a whole total is kept."""
-    running, offset = 0.0, 1e-7 + chance * (1 - 2e-7)  # the margins absorb rounding error
+    running, offset = 0.0, MARGIN + chance * (1 - 2 * MARGIN)
     for n in range(len(plan)):
         amount = plan[n]
         plan[n] = whole_part(running, amount, offset)
@@ -183,6 +184,10 @@ class BaseStockPolicy:
     def roll(self, inventory: Floats, block: Block, /) -> Floats:
         if self._model.features:
             return _roll_positions(self.path, self._model.plant, inventory, block)
+        if len(inventory) <= MOST_PRODUCTS and inventory.shape[1] >= FEWEST_CHAINS:
+            return roll_in_lockstep(
+                self.path, self._model.capacity, self._model.whole_units, inventory, block
+            )
         stocks = inventory.T.copy()
         levels = _roll(self.path, self._model.capacity, self._model.whole_units, stocks, block)
         inventory[:] = stocks.T

@@ -63,11 +63,16 @@ def _orders(model: Model) -> list[Order]:
     )
 
 
+@lru_cache(maxsize=16)
+def _priority_fit(model: Model, order: Order, seed: int) -> Fit:
+    return _fit(model, _priority_path(order), seed, FINAL)
+
+
 @lru_cache(maxsize=8)
 def _best_priority(model: Model, seed: int) -> tuple[Order, Fit]:
     orders = _orders(model)
     order = orders[np.argmin(_trial_costs(model, map(_priority_path, orders), seed))]
-    return order, _fit(model, _priority_path(order), seed, FINAL)
+    return order, _priority_fit(model, order, seed)
 
 
 @lru_cache(maxsize=8)
@@ -147,7 +152,7 @@ def priority(
     elif len(order) != model.products or set(order) != set(range(model.products)):
         raise InputError(f"order: give each of the positions 0 to {model.products - 1} once")
     else:
-        fit = _fit(model, _priority_path(tuple(order)), seed, FINAL)
+        fit = _priority_fit(model, tuple(order), seed)
     return _priority_policy("priority", model, tuple(map(int, order)), fit.base_stocks, seed)
 
 

@@ -9,19 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexenv.baselines.policies.allocation import BaseStockPolicy
+from flexenv.baselines.policies.lockstep import MOST_PRODUCTS
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import LossTable, expected_cost
 from flexenv.problem.model import Model
 from flexenv.scoring.rollout import Chains, warm_up_periods, whole_cycles
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, thread_map
+from flexenv.support.compiled import Floats, Ints, filling_kernel, inline_kernel, thread_map
 
 # Bins are 32 to the octave from 1/16 of a product's scale, so memory does not grow with the run.
 BINS = 640
 FIRST_BIN = int(np.float64(1 / 16).view(np.int64)) >> 47
-GROUPS, CHAINS_PER_GROUP = 4, 8
+CHAINS, GROUPS = 32, 4
 
 
-@kernel
+@filling_kernel
 def _count(bins: Floats, levels: Floats, states: Ints, scale: Floats) -> None:
     products, periods, chains = levels.shape
     for n in range(products):
@@ -31,8 +32,9 @@ def _count(bins: Floats, levels: Floats, states: Ints, scale: Floats) -> None:
                 shortfall = -levels[n, t, i]
                 place = int(np.float64(abs(shortfall) * per_unit).view(np.int64) >> 47) - FIRST_BIN
                 place = min(max(place + 2, int(shortfall * per_unit > 1e-9)), BINS - 1)
-                bins[n, states[t, i], place, 0] += 1
-                bins[n, states[t, i], place, 1] += shortfall
+                sums = bins[n, np.uint64(states[t, i]), np.uint64(place)]
+                sums[0] += 1
+                sums[1] += shortfall
 
 
 @inline_kernel
@@ -50,27 +52,24 @@ def _product_cost(table: LossTable, bins: Floats, n: int, base_stock: float) -> 
     return cost, slope
 
 
-@kernel
-def _costs(table: LossTable, bins: Floats, base_stocks: Floats) -> Floats:
-    costs = np.empty(len(bins))
+@filling_kernel
+def _write_costs(table: LossTable, bins: Floats, base_stocks: Floats, costs: Floats) -> None:
     for n in range(len(bins)):
         costs[n] = _product_cost(table, bins, n, base_stocks[n])[0]
-    return costs
 
 
-@kernel
-def _minimisers(table: LossTable, bins: Floats, highest: Floats, products: Ints) -> Floats:
-    found = np.empty(len(products))
-    for index, n in enumerate(products):
-        low, high = 0.0, highest[n]
+@filling_kernel
+def _minimise(table: LossTable, bins: Floats, levels: Floats, products: Ints) -> None:
+    """Lower these products' `levels` from upper limits to the best base-stocks."""
+    for n in products:
+        low, high = 0.0, levels[n]
         for _ in range(44):
             middle = (low + high) / 2
             if _product_cost(table, bins, n, middle)[1] > 1e-10 * table.laws[n, 3]:
                 high = middle
             else:
                 low = middle
-        found[index] = low
-    return found
+        levels[n] = low
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Shortfalls:
     def simulate(cls, model: Model, path: Floats, seed: int, periods: float) -> "Shortfalls":
         """`path` starts at zero, so that stock after production is minus the shortfall."""
         policy = BaseStockPolicy("", model, path)
-        warm_up, horizon = warm_up_periods(model), whole_cycles(model, periods / (GROUPS * CHAINS_PER_GROUP))
+        warm_up, horizon = warm_up_periods(model), whole_cycles(model, periods / CHAINS)
 
         def run(chains: Chains) -> Floats:
             bins = np.zeros((model.products, model.states, BINS, 2))
@@ -99,9 +98,10 @@ class Shortfalls:
                 _count(bins, policy.roll(chains.stock, block), block.states, model.scale)
             return bins
 
-        keys = stream_keys(seed, Purpose.FITTING, GROUPS * CHAINS_PER_GROUP)
+        keys = stream_keys(seed, Purpose.FITTING, CHAINS)
         start = np.zeros(len(model.initial))
-        bins, *others = thread_map(run, [Chains(model, part, start=start) for part in np.split(keys, GROUPS)])
+        groups = np.split(keys, GROUPS if model.products > MOST_PRODUCTS or model.features else 1)
+        bins, *others = thread_map(run, [Chains(model, part, start=start) for part in groups])
         for other in others:
             bins += other
         bins[..., 1] /= np.maximum(bins[..., 0], 1)
@@ -109,16 +109,15 @@ class Shortfalls:
         return cls(model, bins)
 
     def costs(self, base_stocks: Floats) -> Floats:
-        return _costs(self.model.loss, self.bins, base_stocks)
+        _write_costs(self.model.loss, self.bins, base_stocks, costs := np.empty(len(self.bins)))
+        return costs
 
     def best_base_stocks(self) -> Floats:
         """The largest, where several are equally good."""
         model = self.model
-        highest = self.bins[..., 1].max(axis=(1, 2)) + model.newsvendor.max(axis=0) + model.scale
+        levels = self.bins[..., 1].max(axis=(1, 2)) + model.newsvendor.max(axis=0) + model.scale
         shares = np.array_split(np.arange(model.products), 1 + model.products // 50)
-        levels = np.concatenate(
-            thread_map(lambda part: _minimisers(model.loss, self.bins, highest, part), shares)
-        )
+        thread_map(lambda part: _minimise(model.loss, self.bins, levels, part), shares)
         if not model.whole_units:
             # Bisection stops a hair short of a kink.
             return np.array([float(f"{level:.10g}") for level in levels])

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import special
 
 from flexenv.demand.marginal import HALF, KNOT_BITS, SURVIVAL, TAILS, Marginal
-from flexenv.demand.streams import DEMAND_SLOT, STATE_SLOT, random_bits, uniform
-from flexenv.support.compiled import Floats, Ints, Keys, inline_kernel, kernel
+from flexenv.demand.streams import DEMAND_SLOT, STATE_SLOT, random_bits, uniform, write_period_keys
+from flexenv.support.compiled import Floats, Ints, Keys, filling_kernel, inline_kernel, kernel
 
 FRACTION_BITS = 52 - KNOT_BITS
+FRACTIONS = 1 << FRACTION_BITS
 SMALLEST_TAIL = float(TAILS[0])
 FIRST_BITS = int(TAILS[0].view(np.int64))
 ROW = 2 * HALF + 2  # one spare entry, read with weight zero at the last knot
@@ -38,31 +39,21 @@ class Block(NamedTuple):
     keys: Keys  # [period, chain]: the source of each period's random numbers
 
 
-@kernel
-def _advance(keys: Keys, clocks: Ints, first: Ints, cumulative: Floats, periods: int) -> tuple[Keys, Ints]:
-    chains, size = len(keys), len(cumulative)
-    period_keys = np.empty((periods, chains), np.uint64)
-    states = np.zeros((periods + 1, chains), np.int64)
-    for i in range(chains):
-        states[0, i] = first[i]
-    for t in range(periods):
-        for i in range(chains):
-            period_keys[t, i] = random_bits(keys[i], clocks[i] + t)
-        for i in range(chains if size > 1 else 0):
+@filling_kernel
+def _follow_states(period_keys: Keys, cumulative: Floats, states: Ints) -> None:
+    for t in range(len(period_keys)):
+        for i in range(states.shape[1]):
             chance, following = uniform(period_keys[t, i], STATE_SLOT), 0
-            for state in range(size - 1):
-                following += cumulative[states[t, i], state] <= chance
+            for state in range(len(cumulative) - 1):
+                following += cumulative[np.uint64(states[t, i]), state] <= chance
             states[t + 1, i] = following
-    return period_keys, states
 
 
-@kernel
-def _signed_tails(keys: Keys, products: int) -> Floats:
-    tails = np.empty((products, len(keys)))
-    for n in range(products):
+@filling_kernel
+def _signed_tails(keys: Keys, tails: Floats) -> None:
+    for n in range(len(tails)):
         for i in range(len(keys)):
             tails[n, i] = (float(np.int64(random_bits(keys[i], DEMAND_SLOT + n)) >> 11) + 0.5) * 2.0**-53
-    return tails
 
 
 @inline_kernel
@@ -70,7 +61,7 @@ def _interpolate(quantiles: Floats, state: int, tail: float) -> float:
     place = np.float64(max(abs(tail), SMALLEST_TAIL)).view(np.int64) - FIRST_BITS
     place = place if tail > 0 else (2 * HALF << FRACTION_BITS) - place
     knot = np.uint64(state * ROW + (place >> FRACTION_BITS))
-    share = (place & (2**FRACTION_BITS - 1)) * 2.0**-FRACTION_BITS
+    share = (place & (FRACTIONS - 1)) * (1 / FRACTIONS)
     return float(quantiles[knot] + share * (quantiles[knot + np.uint64(1)] - quantiles[knot]))
 
 
@@ -85,26 +76,33 @@ def _find_atom(atoms: Floats, first: int, last: int, guess: float, tail: float) 
     return float(atoms[atom, 0])
 
 
-@kernel
-def _invert(tables: Tables, tails: Floats, states: Ints) -> Floats:
-    products, draws = tails.shape
-    demand = np.empty((products, draws))
-    for n in range(products):
+@filling_kernel
+def _invert_continuous(quantiles: Floats, cuts: Floats, tails: Floats, states: Ints) -> None:
+    """Turn tails into demand, in place."""
+    for n in range(len(tails)):
+        for i in range(len(states)):
+            value = _interpolate(quantiles[n], states[i], tails[n, i])
+            tails[n, i] = min(max(value, 0.0), cuts[n, np.uint64(states[i])])
+
+
+@filling_kernel
+def _invert_any(tables: Tables, tails: Floats, states: Ints) -> None:
+    for n in range(len(tails)):
         quantiles, cuts, spans = tables.quantiles[n], tables.cuts[n], tables.spans[n]
-        if len(cuts) == 1 and spans[0, 0] < 0:  # the usual case, kept free of branches to vectorise
-            cut = cuts[0]
-            for i in range(draws):
-                demand[n, i] = min(max(_interpolate(quantiles, 0, tails[n, i]), 0.0), cut)
-        else:
-            for i in range(draws):
-                state = states[i]
-                value = _interpolate(quantiles, state, tails[n, i])
-                if spans[state, 0] >= 0:
-                    value = _find_atom(tables.atoms, spans[state, 0], spans[state, 1], value, tails[n, i])
-                demand[n, i] = min(max(value, 0.0), cuts[state])
-        for i in range(draws if tables.whole_units else 0):
-            demand[n, i] = np.rint(demand[n, i])
-    return demand
+        for i in range(len(states)):
+            state = states[i]
+            value = _interpolate(quantiles, state, tails[n, i])
+            if spans[state, 0] >= 0:
+                value = _find_atom(tables.atoms, spans[state, 0], spans[state, 1], value, tails[n, i])
+            tails[n, i] = min(max(value, 0.0), cuts[state])
+
+
+def _invert(tables: Tables, tails: Floats, states: Ints) -> Floats:
+    if len(tables.atoms):
+        _invert_any(tables, tails, states)
+    else:
+        _invert_continuous(tables.quantiles, tables.cuts, tails, states)
+    return np.rint(tails, out=tails) if tables.whole_units else tails
 
 
 @kernel
@@ -171,6 +169,9 @@ class Sampler:
         correlation: float | tuple[tuple[float, ...], ...] | None,
         rows: list[Floats],
     ) -> None:
+        # Once glibc has freed this much in one piece, it keeps freed blocks for reuse. Until then it gives
+        # them back to the system, and fetching their pages again takes longer than filling them.
+        np.empty(16 * BLOCK_DRAWS)
         self.products = len(marginals[0])
         self.cumulative = np.cumsum(transitions, axis=1)
         self._tables = _tables(marginals, whole_units)
@@ -187,14 +188,21 @@ class Sampler:
         """Demand [product, draw]: a pure function of each draw's key and demand state."""
         if self._rows is not None:
             return _resample(self._rows, self._starts, keys, states)
-        tails = _signed_tails(keys, self.products)
+        _signed_tails(keys, tails := np.empty((self.products, len(keys))))
         if self._root is None:
             return _invert(self._tables, tails, states)
         return self.from_normals(np.copysign(special.ndtri(np.abs(tails)), -tails), states)
 
     def block(self, keys: Keys, clocks: Ints, states: Ints, periods: int) -> Block:
         """The next periods of chains with these keys, at these times and in these demand states."""
-        period_keys, path = _advance(keys, clocks, states, self.cumulative, periods)
+        period_keys, path = (
+            np.empty((periods, len(keys)), np.uint64),
+            np.zeros((periods + 1, len(keys)), np.int64),
+        )
+        write_period_keys(keys, clocks, period_keys)
+        if len(self.cumulative) > 1:
+            path[0] = states
+            _follow_states(period_keys, self.cumulative, path)
         demand = self.draw(period_keys.ravel(), path[:-1].ravel())
         return Block(demand.reshape(self.products, periods, len(keys)), path, period_keys)
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from flexenv.support.compiled import Keys, inline_kernel, kernel
+from flexenv.support.compiled import Ints, Keys, filling_kernel, inline_kernel
 from flexenv.support.errors import check_count
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -40,11 +40,17 @@ def uniform(key: np.uint64, counter: int) -> float:
     return float(np.int64(random_bits(key, counter) >> np.uint64(11))) * 2.0**-53
 
 
-@kernel
+@filling_kernel
+def write_period_keys(keys: Keys, clocks: Ints, period_keys: Keys) -> None:
+    """Fill [period, chain], from each chain's own time on."""
+    for t in range(len(period_keys)):
+        for i in range(len(keys)):
+            period_keys[t, i] = random_bits(keys[i], clocks[i] + t)
+
+
 def child_keys(keys: Keys, counter: int) -> Keys:
-    children = np.empty_like(keys)
-    for i in range(len(keys)):
-        children[i] = random_bits(keys[i], counter)
+    children = np.empty(len(keys), np.uint64)
+    write_period_keys(keys, np.full(len(keys), counter, np.int64), children[None])
     return children
 
 

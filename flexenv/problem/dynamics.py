@@ -7,7 +7,7 @@ In the paper's model only the first remain, and `transition` is all that happens
 
 import numpy as np
 
-from flexenv.support.compiled import Floats, inline_kernel, kernel
+from flexenv.support.compiled import Floats, filling_kernel, inline_kernel, vector_kernel
 
 # Rows of `Model.plant`, which kernels take as one array [row, product] because each argument costs time.
 LEAD_TIME, LOSES_SALES, SETUP_COST, SETUP_TIME, USE, MEAN, HOLDING, SHORTAGE = range(8)
@@ -53,9 +53,21 @@ def position(plant: Floats, stock: Floats, product: int, chain: int) -> float:
 
 
 @inline_kernel
+def write_positions(plant: Floats, stock: Floats, product: int, positions: Floats) -> None:
+    """`position` for all chains, in loops that vectorise."""
+    first = pipeline_row(plant, product)
+    for i in range(len(positions)):
+        positions[i] = stock[product, i]
+    for row in range(first, first + int(plant[LEAD_TIME, product])):
+        for i in range(len(positions)):
+            positions[i] += stock[row, i]
+
+
+@inline_kernel
 def carried(plant: Floats, stock: Floats, chain: int) -> int:
     """The product that needs no set-up, or -1."""
-    return int(stock[len(stock) - 1, chain]) if plant[CARRYOVER, 0] else -1
+    last = stock[len(stock) - 1, chain]
+    return int(last if plant[CARRYOVER, 0] else -1.0)
 
 
 @inline_kernel
@@ -65,7 +77,7 @@ def most_of(plant: Floats, product: int, room: float) -> float:
     return float(np.floor(amount + 1e-9) if plant[WHOLE_UNITS, 0] else amount)
 
 
-@inline_kernel
+@vector_kernel
 def _set_up(plant: Floats, stock: Floats, plans: Floats, paid: Floats) -> None:
     for i in range(stock.shape[1]):
         kept = last = carried(plant, stock, i)
@@ -100,7 +112,7 @@ def advance_inline(plant: Floats, stock: Floats, plans: Floats, demand: Floats, 
                 stock[row, i] = behind[i]
 
 
-@kernel
+@filling_kernel
 def advance(plant: Floats, stock: Floats, plans: Floats, demand: Floats, levels: Floats) -> None:
     """Move `stock` on by one period, in place, under feasible plans and demand [product, chain].
 

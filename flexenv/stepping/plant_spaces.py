@@ -16,9 +16,10 @@ from flexenv.problem.dynamics import (
     most_of,
     pipeline_row,
     position,
+    write_positions,
 )
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel, vector_kernel
 
 BOUND = 10.0  # of an observation of stock
 CENTRE, SCALE, BATCH, WIDTH, HEADROOM, QUANTITY_MODE = range(6)  # rows of the settings ...
@@ -32,6 +33,7 @@ KNOTS = np.array(
     ]
 )
 LAST_KNOT = KNOTS.shape[1] - 1
+WORK_ROWS = 6
 
 
 def plant_settings(model: Model, quantity_mode: bool) -> Floats:
@@ -50,34 +52,48 @@ def plant_settings(model: Model, quantity_mode: bool) -> Floats:
 
 
 @inline_kernel
+def _levels(plant: Floats, settings: Floats, n: int, state: int) -> tuple[float, float, float]:
+    """The capacity, the target, and the position below which a set-up is due."""
+    rows = np.uint64(CAPACITY + state), np.uint64(LEVELS + 2 * state), np.uint64(LEVELS + 2 * state + 1)
+    return plant[rows[0], 0], settings[rows[1], n], settings[rows[2], n]
+
+
+@inline_kernel
 def _curve(
-    plant: Floats, settings: Floats, n: int, state: int, place: float, kept: int
+    plant: Floats, n: int, levels: tuple[float, float, float], place: float, kept: int
 ) -> tuple[int, float, float]:
     """The row of KNOTS, the need, and the most that the product can make."""
-    most = most_of(plant, n, plant[CAPACITY + state, 0] - (0.0 if n == kept else plant[SETUP_TIME, n]))
-    is_due = n == kept or place < settings[LEVELS + 2 * state + 1, n]
-    row = (1 if is_due else 2) if plant[SETUP_COST, n] or plant[SETUP_TIME, n] else 0
-    return row, min(settings[LEVELS + 2 * state, n] - place, most), most
+    capacity, target, reorder = levels
+    most = most_of(plant, n, capacity - (n != kept) * plant[SETUP_TIME, n])
+    is_due = (n == kept) | (place < reorder)
+    row = (1 if is_due else 2) if plant[SETUP_COST, n] + plant[SETUP_TIME, n] else 0
+    return row, min(target - place, most), most
 
 
 @inline_kernel
 def _request_at(settings: Floats, n: int, knot: int, need: float, most: float) -> float:
-    if knot in (0, LAST_KNOT):
-        return most if knot else 0.0
-    offset = settings[HEADROOM, n] if knot == LAST_KNOT - 1 else (knot - 2) * settings[WIDTH, n]
-    return float(min(max(need + offset, 0.0), most))
+    headroom, width = settings[HEADROOM, n], settings[WIDTH, n]
+    between = min(max(need + (headroom if knot == LAST_KNOT - 1 else (knot - 2) * width), 0.0), most)
+    return float(0.0 if knot == 0 else most if knot == LAST_KNOT else between)
+
+
+@inline_kernel
+def _knot(row: int, knot: int) -> float:
+    """A choice among constants, which vectorises where a look-up would not."""
+    return float(KNOTS[0, knot] if row == 0 else KNOTS[1, knot] if row == 1 else KNOTS[2, knot])
 
 
 @inline_kernel
 def _request(settings: Floats, n: int, action: float, row: int, need: float, most: float) -> float:
-    if settings[QUANTITY_MODE, 0]:
-        return (max(action, 0.0) if row else (action + 1) / 2) * most
-    knot = 0
+    knot, left, right = 0, _knot(row, 0), _knot(row, 1)
     for inner in range(1, LAST_KNOT):
-        knot += action >= KNOTS[row, inner]
+        is_past = action >= _knot(row, inner)
+        knot += is_past
+        left, right = _knot(row, inner) if is_past else left, _knot(row, inner + 1) if is_past else right
     low, high = _request_at(settings, n, knot, need, most), _request_at(settings, n, knot + 1, need, most)
-    share = max(action - KNOTS[row, knot], 0.0) / (KNOTS[row, knot + 1] - KNOTS[row, knot])
-    return float(low + share * (high - low))
+    up_to = low + max(action - left, 0.0) / (right - left) * (high - low)
+    quantity = (max(action, 0.0) if row else (action + 1) / 2) * most
+    return float(quantity if settings[QUANTITY_MODE, 0] else up_to)
 
 
 @inline_kernel
@@ -135,7 +151,7 @@ def urgency(plant: Floats, n: int, place: float, kept: int) -> float:
     return float(place / max(plant[MEAN, n], 1e-200))
 
 
-@inline_kernel
+@vector_kernel
 def write_plant_plans(
     plant: Floats,
     settings: Floats,
@@ -144,21 +160,33 @@ def write_plant_plans(
     states: Ints,
     plans: Floats,
     queue: Floats,
+    work: Floats,
 ) -> None:
-    """Turn actions [case, product] into feasible plans [product, case]. `queue` is [2, product] scratch."""
-    for i in range(len(actions)):
-        state, kept, count, used = states[i], carried(plant, stock, i), 0, 0.0
-        for n in range(len(plans)):
-            place = position(plant, stock, n, i)
-            row, need, most = _curve(plant, settings, n, state, place, kept)
-            wanted = _request(settings, n, min(max(actions[i, n], -1.0), 1.0), row, need, most)
+    """Turn actions [case, product] into feasible plans [product, case].
+
+    `queue` [2, product] and `work` [WORK_ROWS, case] are scratch.
+    """
+    (products, cases), used = plans.shape, work[5]
+    for i in range(cases):
+        used[i] = 0.0
+    for n in range(products):
+        write_positions(plant, stock, n, work[0])
+        for i in range(cases):  # the look-ups go first, so that the rest vectorises
+            work[1, i], work[2, i], work[3, i] = _levels(plant, settings, n, states[i])
+            work[4, i] = actions[i, n]
+        for i in range(cases):
+            levels, kept = (work[1, i], work[2, i], work[3, i]), carried(plant, stock, i)
+            row, need, most = _curve(plant, n, levels, work[0, i], kept)
+            wanted = _request(settings, n, min(max(work[4, i], -1.0), 1.0), row, need, most)
             plans[n, i] = wanted = np.rint(wanted) if plant[WHOLE_UNITS, 0] else wanted
-            if wanted > 0:
-                queue[0, count], queue[1, count] = urgency(plant, n, place, kept), n
-                used += wanted * plant[USE, n] + (0.0 if n == kept else plant[SETUP_TIME, n])
-                count += 1
-        if used > plant[CAPACITY + state, 0]:
-            serve_in_turn(plant, queue, count, plant[CAPACITY + state, 0], kept, plans, i)
+            used[i] += wanted * plant[USE, n] + ((wanted > 0) & (n != kept)) * plant[SETUP_TIME, n]
+    for i in range(cases):
+        if used[i] > work[1, i]:
+            room, kept, count = work[1, i], carried(plant, stock, i), 0
+            for n in range(products):
+                queue[0, count], queue[1, count] = urgency(plant, n, position(plant, stock, n, i), kept), n
+                count += plans[n, i] > 0
+            serve_in_turn(plant, queue, count, room, kept, plans, i)
 
 
 @inline_kernel
@@ -166,9 +194,9 @@ def squash(distance: float, scale: float) -> float:
     return BOUND * distance / (BOUND * scale + abs(distance))
 
 
-@inline_kernel
+@vector_kernel
 def write_plant_observations(
-    plant: Floats, settings: Floats, stock: Floats, states: Ints, observations: Float32s
+    plant: Floats, settings: Floats, stock: Floats, states: Ints, observations: Float32s, work: Floats
 ) -> None:
     products, cases, flags = plant.shape[1], len(states), len(plant) - CAPACITY
     column = products + (flags if flags > 1 else 0)
@@ -176,11 +204,16 @@ def write_plant_observations(
         for i in range(cases):
             observations[i, products + state] = states[i] == state
     for n in range(products):
+        centre, scale, batch = settings[CENTRE, n], settings[SCALE, n], settings[BATCH, n]
         for i in range(cases):
-            observations[i, n] = squash(stock[n, i] - settings[CENTRE, n], settings[SCALE, n])
+            work[i] = squash(stock[n, i] - centre, scale)
+        for i in range(cases):
+            observations[i, n] = work[i]
         for row in range(pipeline_row(plant, n), pipeline_row(plant, n) + int(plant[LEAD_TIME, n])):
             for i in range(cases):
-                observations[i, column] = squash(stock[row, i], settings[BATCH, n])
+                work[i] = squash(stock[row, i], batch)
+            for i in range(cases):
+                observations[i, column] = work[i]
             column += 1
     for n in range(products if plant[CARRYOVER, 0] else 0):
         for i in range(cases):
@@ -190,7 +223,8 @@ def write_plant_observations(
 @kernel
 def plant_plans(plant: Floats, settings: Floats, actions: Floats, stock: Floats, states: Ints) -> Floats:
     plans = np.empty((plant.shape[1], len(states)))
-    write_plant_plans(plant, settings, actions, stock, states, plans, np.empty((2, len(plans))))
+    queue, work = np.empty((2, len(plans))), np.empty((WORK_ROWS, len(states)))
+    write_plant_plans(plant, settings, actions, stock, states, plans, queue, work)
     return plans
 
 
@@ -200,7 +234,7 @@ def plant_actions(plant: Floats, settings: Floats, plans: Floats, stock: Floats,
     for i in range(len(plans)):
         for n in range(plans.shape[1]):
             place, kept = position(plant, stock, n, i), carried(plant, stock, i)
-            row, need, most = _curve(plant, settings, n, states[i], place, kept)
+            row, need, most = _curve(plant, n, _levels(plant, settings, n, states[i]), place, kept)
             actions[i, n] = min(_action(settings, n, plans[i, n], row, need, most), 1.0)
     return actions
 
@@ -208,5 +242,5 @@ def plant_actions(plant: Floats, settings: Floats, plans: Floats, stock: Floats,
 @kernel
 def plant_observations(plant: Floats, settings: Floats, stock: Floats, states: Ints, size: int) -> Float32s:
     observations = np.empty((len(states), size), np.float32)
-    write_plant_observations(plant, settings, stock, states, observations)
+    write_plant_observations(plant, settings, stock, states, observations, np.empty(len(states)))
     return observations

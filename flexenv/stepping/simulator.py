@@ -13,10 +13,11 @@ from flexenv.problem.dynamics import advance_inline, period_cost, transition
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import capacity_used
 from flexenv.problem.states import extras, quantities, stock_of
-from flexenv.stepping.plant_spaces import write_plant_observations, write_plant_plans
+from flexenv.stepping.plant_spaces import WORK_ROWS, write_plant_observations, write_plant_plans
 from flexenv.stepping.spaces import BACKORDER, HOLDING, Codec, write_observations, write_plans
-from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, filling_kernel, inline_kernel
 from flexenv.support.errors import InputError, TooLargeError, check_choice, check_count
+from flexenv.support.inlining import shaped
 
 REWARD_MODES = ("realized", "expected")
 MAX_ENVS = 2**20
@@ -26,13 +27,14 @@ FIRST_BLOCK = 64  # periods drawn after a reset; blocks then grow, so that short
 PRODUCTION, DEMAND, INVENTORY = range(3)
 # ... on a plant, the rest of the stock and each product's lost sales; and then these two.
 COST, REWARD = -2, -1
+FLOAT32 = np.dtype(np.float32)
 
 
 @inline_kernel
 def _all_finite(actions: Floats) -> bool:
-    finite = True
-    for action in actions.flat:
-        finite &= bool(abs(action) < np.inf)
+    finite, row = True, shaped(actions, 1, actions.size)
+    for i in range(actions.size):
+        finite &= abs(row[0, i]) < np.inf
     return finite
 
 
@@ -74,7 +76,7 @@ def _step(
     return float(costs[0])
 
 
-@kernel
+@filling_kernel
 def _step_kernel(
     settings: Floats,
     actions: Floats,
@@ -87,16 +89,18 @@ def _step_kernel(
 ) -> float:
     """Take arrays of any rank, which saves the single env from reshaping them in Python."""
     products, envs = inventory.shape
-    actions, observations = actions.reshape(envs, products), observations.reshape(envs, -1)
-    return _step(settings, actions, inventory, demand, states, t, observations, record.reshape(-1, envs))
+    actions, record = shaped(actions, envs, products), shaped(record, 3 * products + 2, envs)
+    observations = shaped(observations, envs, observations.size // envs)
+    return _step(settings, actions, inventory, demand, states, t, observations, record)
 
 
-@kernel
+@filling_kernel
 def _plant_step_kernel(
     plant: Floats,
     settings: Floats,
     levels: Floats,
-    before: Floats,
+    queue: Floats,
+    work: Floats,
     actions: Floats,
     stock: Floats,
     demand: Floats,
@@ -105,18 +109,19 @@ def _plant_step_kernel(
     observations: Float32s,
     record: Floats,
 ) -> float:
-    """`_step_kernel` for any plant. `levels` gets those of `advance`, and `before` the last row of stock."""
+    """`_step_kernel` for any plant. `levels` gets those of `advance`; `work` ends with the old set-up."""
     (rows, envs), products = stock.shape, plant.shape[1]
     if not _all_finite(actions):
         return -1.0
-    record, queue = record.reshape(-1, envs), np.empty((2, products))
+    record = shaped(record, record.size // envs, envs)
+    observations = shaped(observations, envs, observations.size // envs)
     plans, sold = record[:products], record[products : 2 * products]
-    write_plant_plans(plant, settings, actions.reshape(envs, products), stock, states[t], plans, queue)
+    write_plant_plans(plant, settings, shaped(actions, envs, products), stock, states[t], plans, queue, work)
     for n in range(products):
         for i in range(envs):
             sold[n, i] = demand[n, t, i]
     for i in range(envs):
-        before[0, i] = stock[rows - 1, i]
+        work[WORK_ROWS, i] = stock[rows - 1, i]
     advance_inline(plant, stock, plans, sold, levels)
     for row in range(rows):
         for i in range(envs):
@@ -133,7 +138,7 @@ def _plant_step_kernel(
             lost[i] = stock[n, i] - left
     for i in range(envs):
         rewards[i] = -costs[i]
-    write_plant_observations(plant, settings, stock, states[t + 1], observations.reshape(envs, -1))
+    write_plant_observations(plant, settings, stock, states[t + 1], observations, work[0])
     return float(costs[0])
 
 
@@ -152,20 +157,21 @@ class Simulator:
         self.stock = np.zeros((rows, self.envs))
         self.is_plant = bool(self.model.features)
         self._levels = np.empty((self.model.level_rows * self.is_plant, self.envs))
-        self._carried = np.full((1, self.envs * self.is_plant), -1.0)  # before the last step, for rendering
+        self._queue = np.empty((2, products))
+        self._work = np.full((WORK_ROWS + 1, self.envs * self.is_plant), -1.0)
         self.started = False
         batch = () if envs is None else (self.envs,)
         self._action_shape = (*batch, products)
-        self._observation_shape = (*batch, self.codec.observation_size)
-        self._record_shape = ((2 + self.is_plant) * products + rows + 2, *batch)
-        self._expected = reward_mode == "expected"
+        self.observation_shape = (*batch, self.codec.observation_size)
+        self.record_shape = ((2 + self.is_plant) * products + rows + 2, *batch)
+        self.expects = reward_mode == "expected"
         self._keys = np.random.default_rng().integers(2**64, size=self.envs, dtype=np.uint64)
         # The block of demand in use: when it began for each env, and the place in it.
         self._clocks = np.zeros(self.envs, np.int64)
         self._demand = np.empty((products, 0, self.envs))
         self._states = np.zeros((1, self.envs), np.int64)
         self._t = self._periods = 0
-        self._replaying = False
+        self._replaying = self.replay_ended = False
 
     @property
     def inventory(self) -> Floats:
@@ -175,34 +181,39 @@ class Simulator:
     def states(self) -> Ints:
         return np.array(self._states[self._t])
 
-    @property
-    def replay_ended(self) -> bool:
-        return self._replaying and self._t == self._periods
-
-    def plant_info(self, record: Floats | None = None) -> dict[str, Any]:
-        """`pipeline`, `setup` and `lost`, where the instance has them, from a step's record or at a reset."""
-        model, single = self.model, len(self._action_shape) == 1
-        if record is None:
-            record = np.zeros(self._record_shape)
-            record.reshape(-1, self.envs)[INVENTORY * model.products :][: len(self.stock)] = self.stock
-        info: dict[str, Any] = {}
-        first, end = (INVENTORY + 1) * model.products, COST - model.products
+    def parts(self, records: Floats) -> dict[str, Any]:
+        """Views of records [case, row], by their keys in `info`. `setup` is a column of floats."""
+        model, n = self.model, self.model.products
+        parts = {
+            "production": records[:, :n],
+            "demand": records[:, n : 2 * n],
+            "inventory": records[:, 2 * n : 3 * n],
+        }
         if model.depth:
-            pipeline = record[first : first + model.in_transit.size].T
-            info["pipeline"] = pipeline.reshape(*self._action_shape, model.depth)
+            parts["pipeline"] = records[:, 3 * n : (3 + model.depth) * n].reshape(-1, n, model.depth)
         if model.carryover:
-            info["setup"] = int(record[end - 1]) if single else record[end - 1].astype(np.int64)
+            parts["setup"] = records[:, COST - n - 1 : COST - n]
         if "lost_sale_cost" in model.features:
-            info["lost"] = record[end:COST].T
+            parts["lost"] = records[:, COST - n : COST]
+        return parts
+
+    def info(self, record: Floats | None = None) -> dict[str, Any]:
+        """Each env's figures from a step's record, or else those that follow a reset."""
+        if record is None:
+            record = np.zeros((self.record_shape[0], self.envs))
+            record[INVENTORY * self.model.products :][: len(self.stock)] = self.stock
+        info = {"cost": record[COST], **self.parts(record.T)}
+        if self.model.carryover:
+            info["setup"] = info["setup"][:, 0].astype(np.int64)
         return info
 
     def last_use(self, env: int, production: Floats) -> tuple[float, float]:
         """The capacity that the last period's production used, and that it had."""
-        used = capacity_used(self.model, production[None], self._carried[:, env : env + 1])[0]
+        used = capacity_used(self.model, production[None], self._work[WORK_ROWS:, env : env + 1])[0]
         return float(used), float(self.model.capacities[self._states[max(self._t - 1, 0), env]])
 
     def observe(self) -> Float32s:
-        return self.codec.observations(self.stock.T, self.states).reshape(self._observation_shape)
+        return self.codec.observations(self.stock.T, self.states).reshape(self.observation_shape)
 
     def usual_start(self) -> dict[str, Any]:
         """The defaults of the options of `reset`."""
@@ -250,7 +261,7 @@ class Simulator:
         self._clocks = np.where(chosen, 0, self._clocks + self._t)
         self._states = np.where(chosen, states, self.states).astype(np.int64)[None]
         self._t = self._periods = 0
-        self._replaying, self.started = replay is not None, True
+        self._replaying, self.replay_ended, self.started = replay is not None, False, True
         if replay is not None:
             self._demand, self._states = replay
             self._periods = self._demand.shape[1]
@@ -291,22 +302,35 @@ class Simulator:
 
     def step(self, actions: Any) -> tuple[Float32s, Floats, float]:
         """Return fresh observations, a fresh record, and the first env's cost."""
+        observations, record = np.empty(self.observation_shape, FLOAT32), np.empty(self.record_shape)
+        return observations, record, self.step_into(actions, observations, record)
+
+    def step_into(self, actions: Any, observations: Float32s, record: Floats) -> float:
         try:
             actions = np.ascontiguousarray(actions)
-            if actions.dtype.char not in "fd":
+            if actions.dtype is not FLOAT32 and actions.dtype != float:
                 actions = actions.astype(float, casting="same_kind")
         except (TypeError, ValueError):
             raise InputError(f"action: give an array of numbers with shape {self._action_shape}") from None
         if actions.shape != self._action_shape:
             raise InputError(f"action: give shape {self._action_shape}, not {actions.shape}")
-        if self._t == self._periods:
+        if (t := self._t) == self._periods:
             self._draw_block()
-        observations, record = np.empty(self._observation_shape, "f"), np.empty(self._record_shape)
-        t = self._t
+            t = 0
         if self.is_plant:
-            shared = actions, self.stock, self._demand, self._states, t, observations, record
             cost = _plant_step_kernel(
-                self.model.plant, self.codec.settings, self._levels, self._carried, *shared
+                self.model.plant,
+                self.codec.settings,
+                self._levels,
+                self._queue,
+                self._work,
+                actions,
+                self.stock,
+                self._demand,
+                self._states,
+                t,
+                observations,
+                record,
             )
         else:
             cost = _step_kernel(
@@ -315,7 +339,9 @@ class Simulator:
         if cost < 0:
             raise InputError("action: holds NaN or infinity; give finite numbers")
         self._t = t + 1
-        if self._expected:
+        if self._replaying:
+            self.replay_ended = self._t == self._periods
+        if self.expects:
             levels = self._levels if self.is_plant else self.stock + self._demand[:, t]
             record.reshape(-1, self.envs)[REWARD] = -self.model.expected_costs(levels, self._states[t])
-        return observations, record, cost
+        return cost

@@ -3,6 +3,7 @@
 docs/environment.md gives the formulas. They are part of the environment's version.
 """
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from flexenv.problem.dynamics import whole_part
 from flexenv.problem.model import Model
 from flexenv.stepping import plant_spaces
 from flexenv.stepping.plant_spaces import BOUND, squash
-from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel, vector_kernel
 from flexenv.support.errors import check_choice
 
 ACTION_MODES = ("order_up_to", "quantity")
@@ -34,7 +35,7 @@ def _request(action: float, need: float, width: float, headroom: float) -> float
     return max(need + _offset(action, width, headroom if action > 0 else max(width, need)), 0.0)
 
 
-@inline_kernel
+@vector_kernel
 def write_plans(
     settings: Floats, actions: Floats, inventory: Floats, states: Ints, plans: Floats, work: Floats
 ) -> None:
@@ -84,7 +85,7 @@ def write_plans(
                 work[0, i] += amount
 
 
-@inline_kernel
+@vector_kernel
 def write_observations(
     settings: Floats, inventory: Floats, states: Ints, observations: Float32s, work: Floats
 ) -> None:
@@ -105,13 +106,6 @@ def _plans(settings: Floats, actions: Floats, inventory: Floats, states: Ints) -
     plans = np.empty(inventory.shape)
     write_plans(settings, actions, inventory, states, plans, np.empty((2, len(states))))
     return plans
-
-
-@kernel
-def _observations(settings: Floats, inventory: Floats, states: Ints, size: int) -> Float32s:
-    observations = np.empty((len(states), size), np.float32)
-    write_observations(settings, inventory, states, observations, np.empty((1, len(states))))
-    return observations
 
 
 def _columns(rows: Floats) -> Floats:
@@ -158,9 +152,12 @@ class Codec:
         return Box(-1.0, 1.0, (self.products,), np.float32)
 
     def observations(self, inventory: Floats, states: Ints) -> Float32s:
-        return _observations(
-            self.settings, _columns(inventory), np.array(states, np.int64), self.observation_size
-        )
+        # In NumPy, so that the first reset has nothing to compile.
+        observations = np.empty((len(inventory), self.observation_size), np.float32)
+        stock, flags = observations[:, : self.products], observations[:, self.products :]
+        stock[:] = inspect.unwrap(squash)(inventory - self.settings[CENTRE], self.settings[SCALE])
+        flags[:] = np.reshape(states, (-1, 1)) == np.arange(flags.shape[1])
+        return observations
 
     def plans(self, actions: NDArray[np.floating], inventory: Floats, states: Ints) -> Floats:
         return _plans(

@@ -73,12 +73,12 @@ def _compile(function: Any, options: dict[str, Any]) -> Any:
     return dispatcher
 
 
-def _inline(function: Function, **more: Any) -> Function:
+def _inline(function: Function, apart: bool = False, **more: Any) -> Function:
     options = OPTIONS | {"forceinline": True, "_nrt": False} | more
     from_python = _compile(function, options)
     helper: Any = wraps(function)(lambda *arguments, **named: from_python(*arguments, **named))
     helper.py_func, helper.digest = function, from_python.digest
-    inline_as(helper, function, options)
+    inline_as(helper, function, options, apart)
     return cast(Function, helper)
 
 
@@ -86,9 +86,19 @@ def kernel(function: Function) -> Function:
     return cast(Function, _compile(function, OPTIONS))
 
 
+def filling_kernel(function: Function) -> Function:
+    """A kernel that makes no arrays and returns none, which is quicker both to compile and to call."""
+    return cast(Function, _compile(function, OPTIONS | {"_nrt": False}))
+
+
 def inline_kernel(function: Function) -> Function:
     """For helpers of inner loops: a real call would count references to each array argument."""
     return _inline(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """An inline kernel whose loops vectorise, on a promise: what it writes overlaps no other argument."""
+    return _inline(function, apart=True)
 
 
 def summing_kernel(function: Function) -> Function:

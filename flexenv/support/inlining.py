@@ -14,7 +14,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Flags, compile_extra
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
+from numba.np.arrayobj import populate_array
 
 
 class _Fragment(JITCodeLibrary):  # type: ignore[misc]
@@ -27,14 +28,14 @@ class _Fragment(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-def inline_as(name: object, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+def inline_as(name: object, function: Callable[..., Any], options: Mapping[str, Any], apart: bool) -> None:
     """Where a kernel calls `name`, put the code of `function`."""
 
     @cache
     def fragment(*arguments: Any) -> Any:
         flags, context = Flags(), cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
-        flags.no_compile = flags.no_cpython_wrapper = True
+        flags.no_compile, flags.no_cpython_wrapper, flags.noalias = True, True, apart
         library = _Fragment(context.codegen(), function.__name__)
         return compile_extra(
             cpu_target.typing_context, context, function, arguments, None, flags, {}, library
@@ -56,3 +57,18 @@ def inline_as(name: object, function: Callable[..., Any], options: Mapping[str, 
 
     infer_global(name, types.Function(Typing))
     lower_builtin(name, types.VarArg(types.Any))(call)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def shaped(_: Any, array: Any, rows: Any, columns: Any) -> Any:
+    """In a kernel, the start of a C-ordered array as [rows, columns]: `reshape` without its costly checks."""
+    matrix = types.Array(array.dtype, 2, "C", readonly=not array.mutable)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = context.make_array(array)(context, builder, arguments[0])
+        view = context.make_array(matrix)(context, builder)
+        strides = builder.mul(arguments[2], source.itemsize), source.itemsize
+        populate_array(view, source.data, arguments[1:], strides, source.itemsize, None)
+        return view._getvalue()  # noqa: SLF001
+
+    return (matrix(array, types.intp, types.intp), build) if array.layout == "C" else None

@@ -68,3 +68,16 @@ def test_no_time_limit_is_asked_for_as_documented(limit, mode, ends):
     envs = gym.make_vec("FlexCap-v0", 1, vectorization_mode=mode, max_episode_steps=limit)
     envs.reset(seed=0)
     assert sum(envs.step(np.zeros((1, 3), "f"))[3].sum() for _ in range(1001)) == ends
+
+
+@pytest.mark.parametrize("seed", [None, 3])
+def test_what_a_step_returned_never_changes(random_plant, seed):
+    env = gym.make("FlexCap-v0", **{} if seed is None else {"instance": random_plant(seed, lead_time=2)})
+    env.reset(seed=0)
+    kept, copies = [], []
+    for _ in range(300):
+        kept.append(env.step(env.action_space.sample()))
+        copies.append(copy.deepcopy(kept[-1]))
+    np.testing.assert_equal(kept, copies)
+    action = env.action_space.sample()
+    np.testing.assert_equal(copy.deepcopy(env).step(action), env.step(action))

@@ -37,8 +37,8 @@ CACHE_HITS = """
 import os, sys
 if sys.argv[1] == "read-only":  # permissions would not stop root
     os.environ["NUMBA_CACHE_DIR"] = os.path.join(__file__, "under a file")
-from flexenv.demand.streams import Purpose, child_keys, stream_keys
-print(stream_keys(0, Purpose.SCORING, 1)[0], len(child_keys.stats.cache_hits))
+from flexenv.demand.streams import Purpose, stream_keys, write_period_keys
+print(stream_keys(0, Purpose.SCORING, 1)[0], len(write_period_keys.stats.cache_hits))
 """
 
 CALLEE = """
