@@ -1,4 +1,7 @@
-"""What learns: training, saved agents, and the adapter for stable-baselines3. See docs/agents.md."""
+"""What learns: training, saved agents, and the adapter for stable-baselines3.
+
+Uses `baselines` and the rooms of `flexenv`. See docs/agents.md.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,7 @@
-"""What theory offers: the paper's policies, rules for plants, lower bounds and the optimum."""
+"""What theory offers: the paper's policies, rules for plants, lower bounds and the optimum.
+
+Uses the rooms of `flexenv`, and never torch.
+"""
 
 from flexenv.baselines.bounds.best import best_bound, lower_bound
 from flexenv.baselines.bounds.pooled import Bound

@@ -1,4 +1,4 @@
-"""The `flexcap` command: one file a subcommand. Each imports its work only when it runs."""
+"""The `flexcap` command: one file a subcommand. Each may use any folder, and imports it only when run."""
 
 import atexit
 import gc

@@ -1,1 +1,4 @@
-"""What demand is coming, judged from the past alone. Knows nothing of costs or capacity."""
+"""What demand is coming, judged from the past alone. Knows nothing of costs or capacity.
+
+Uses `files` and the rooms of `flexenv`.
+"""
