@@ -138,7 +138,7 @@ def plan_ahead(
         own = source.calendar.number(source.starts)
         mean[np.isin(numbers, own)], shown = source.demand[np.isin(own, numbers)], min(shown, len(source))
     else:
-        given = None if forecast is None else following(forecast, Options(), history, numbers, warnings)
+        given = None if forecast is None else following(forecast, history, numbers, warnings)
         warnings += forecast_cautions(history)
         reach = max(min(shown, len(history) // 3), 1)
         forecaster = Forecaster(history, timeline, max(depth, reach))

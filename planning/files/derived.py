@@ -40,7 +40,8 @@ def _is_whole(values: Floats) -> bool:
 
 def _follows(column: Floats, terms: Floats) -> bool:
     """Whether it is the sum of `terms` [row, term], each of which may have been rounded."""
-    misses, count = np.abs(column - terms.sum(axis=1)), terms.shape[1]
+    misses, count = np.sort(np.abs(column - terms.sum(axis=1))), terms.shape[1]
+    misses = misses[: len(misses) - np.count_nonzero(column) // 25]  # a few cells may have been mistyped
     unit = next((unit for unit in (1, 0.1) if _is_whole(column / unit)), 0.01)
     return bool(
         misses.max() <= 0.51 * unit * (count + 1) + 1e-6 * np.abs(column).max()
@@ -170,10 +171,10 @@ def _combinations(values: Floats, names: Sequence[str], priced: bool) -> Iterato
     for place in order:
         column = values[:, place]
         rest = column - basis @ (basis.T @ column)
-        if known and np.abs(rest).mean() <= 0.02 * np.abs(np.diff(column)).mean():
+        if known and np.abs(rest).mean() <= 0.1 * np.abs(np.diff(column)).mean():
             weights = np.linalg.lstsq(values[:, known], column)[0]
             used = np.abs(weights) * values[:, known].std(axis=0) > 5 * rest.std() + 1e-6 * column.std()
-            parts = np.array(known)[used | (np.abs(weights - 1) < 0.01)].tolist()
+            parts = np.array(known)[used | (np.abs(weights - 1) < 0.1)].tolist()
             terms = values[:, parts]
             if len(parts) > 1 and _follows(column, terms):
                 yield _total(place, parts, names)
@@ -229,7 +230,8 @@ def likely_revenue(values: Floats, names: Sequence[str]) -> Iterator[str]:
         values = values[-_ROWS:]
         for place, other, closeness in _partners(values):
             money, units = values[:, place], values[:, other]
-            if closeness > 0.9 and _is_whole(units) and _is_whole(100 * money) and not _is_whole(money):
+            is_in_cents = _is_whole(100 * money) and (money % 1 > 0).sum() > np.count_nonzero(money) / 2
+            if closeness > 0.9 and _is_whole(units) and is_in_cents:
                 yield (
                     f"Kept {names[place]!r}, which moves with {names[other]!r} as its revenue would; if it "
                     "is no product, give --exclude."

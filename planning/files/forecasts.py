@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from flexenv.planning.files.options import Options, PathLike
-from flexenv.planning.files.product_values import Field, by_product, is_path
+from flexenv.planning.files.product_values import Field, by_product, is_path, without_flags
 from flexenv.planning.files.reading import History, label, read_periods
-from flexenv.planning.files.words import QUANTITY, counted, fold, some
+from flexenv.planning.files.words import QUANTITY, counted, product_key, some
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError
 
@@ -42,7 +42,6 @@ def _from_now(forecast: History, history: History, numbers: np.typing.NDArray[np
 
 def following(
     source: ForecastLike,
-    options: Options,
     history: History,
     numbers: np.typing.NDArray[np.int64],
     warnings: list[str],
@@ -50,16 +49,21 @@ def following(
     """[period, product] for the history's products and the periods with these `numbers`, or NaN."""
     given = np.full((len(numbers), len(history.products)), np.nan)
     try:
-        forecast = read_forecast(source, options)
+        summed = history.period if history.period in ("week", "month") else None
+        forecast = read_forecast(source, Options())
+        if summed and forecast.period == "day" and not isinstance(source, History):
+            forecast = read_forecast(source, Options(period=summed))
     except InputError as error:
         if not is_path(source) or not any(words in str(error) for words in ("has 1 period", "need dates")):
-            raise
+            raise without_flags(error, "a column of dates like 2024-01-31 and one for each product") from None
         given[0] = by_product(source, history.products, _ONE_PERIOD, warnings).clip(min=0)
     else:
         warnings += [f"{forecast.name}: {warning}" for warning in forecast.warnings]
-        places = {fold(name): place for place, name in enumerate(history.products)}
+        if forecast.dates is None and history.dates is not None:
+            warnings.append(f"{forecast.name}: It has no dates, so it is taken to start after the history.")
+        places = {product_key(name): place for place, name in enumerate(history.products)}
         is_alone = len(places) == len(forecast.products) == 1
-        columns = np.array([places.get(fold(name), is_alone - 1) for name in forecast.products])
+        columns = np.array([places.get(product_key(name), is_alone - 1) for name in forecast.products])
         if (columns < 0).all():
             raise InputError(
                 f"forecast: it has {some(forecast.products)}; name any of {some(history.products)}"

@@ -80,7 +80,7 @@ def _with_year(date: Column, columns: Sequence[Column]) -> Column:
     return Column.of(f"{date.name} + {year.name}", date.rows, cells)
 
 
-def is_sale_date(column: Column) -> bool:
+def _is_sale_date(column: Column) -> bool:
     """Of a shop's dates, demand arose when the order was placed."""
     return is_only(column.name, words.DATE) or bool(words_of(column.name) & {"order", "created", "purchase"})
 
@@ -110,7 +110,7 @@ def find_dates(sheet: Sheet, options: Options) -> Column | None:
         ]
     )
     if len(dated) > 1:
-        for preferred in ([column for column in dated if column in named], list(filter(is_sale_date, dated))):
+        for preferred in ([column for column in dated if column in named], list(filter(_is_sale_date, dated))):
             if len(preferred) == 1:
                 return preferred[0]
         try:

@@ -14,7 +14,7 @@ from flexenv.planning.files.columns import LARGEST, Column, read_numbers
 from flexenv.planning.files.options import Options, PathLike
 from flexenv.planning.files.sheets import find_table, naming
 from flexenv.planning.files.sources import read_grid
-from flexenv.planning.files.words import QUANTITY, find, fold, some, words_of
+from flexenv.planning.files.words import QUANTITY, find, product_key, some, words_of
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError
 
@@ -79,6 +79,13 @@ def value_column(others: list[Column], field: Field, is_alone: bool) -> Column |
     return found[0] if found else None
 
 
+def without_flags(error: InputError, wanted: str) -> InputError:
+    """The reading flags apply to the history alone, so another file's error must not advise them."""
+    if "--" not in str(error):
+        return error
+    return InputError(f"{str(error).partition('; ')[0]}; give a UTF-8 CSV file with {wanted}")
+
+
 class ProductTable:
     """A table with a row for each product, or with one row and a column for each. Use it inside `naming`."""
 
@@ -86,32 +93,29 @@ class ProductTable:
         self, path: Path, names: Sequence[str], headings: Sequence[str], warnings: list[str]
     ) -> None:
         self._path, self._names, self._warnings = path, names, warnings
-        places = {fold(name): place for place, name in enumerate(names)}
+        places = {product_key(name): place for place, name in enumerate(names)}
         try:
             sheet = find_table(read_grid(path, Options()), Options(), places)
-        except InputError as error:  # the flags of a history do not apply here
-            if "--" not in str(error):
-                raise
-            cause, wanted = str(error).partition("; ")[0], ", ".join(headings)
-            raise InputError(f"{cause}; give a UTF-8 CSV file with the columns product, {wanted}") from None
+        except InputError as error:
+            raise without_flags(error, f"the columns product, {', '.join(headings)}") from None
         self._separator = sheet.separator
         for warning in sheet.warnings:
             self.warn(warning)
-        matches = [column.where(lambda text: fold(text) in places).sum() for column in sheet.columns]
-        headed = [column for column in sheet.columns if fold(column.name) in places]
+        matches = [column.where(lambda text: product_key(text) in places).sum() for column in sheet.columns]
+        headed = [column for column in sheet.columns if product_key(column.name) in places]
         if len(headed) > max(matches) and len(headings) == 1:
             if len(sheet.rows) > 1:
                 raise InputError(f"there are {len(sheet.rows):,} rows below the products' names; keep one")
             cells = np.array([column.texts[0] for column in headed], object)
             self.columns = [Column.of(headings[0], np.repeat(sheet.rows, len(headed)), cells)]
-            self.products = np.array([places[fold(column.name)] for column in headed])
+            self.products = np.array([places[product_key(column.name)] for column in headed])
             return
         if not max(matches):
             raise InputError(f"no column names the products; add one with a row for each of {some(names)}")
         product = max(sheet.columns, key=lambda c: (matches[sheet.columns.index(c)], c.role == "product"))
         others = [column for column in sheet.columns if column is not product]
         product = product.filled_down() if any(map(is_about_orders, others)) else product
-        rows = np.array([places.get(fold(text), -1) for text in product.texts])[product.codes]
+        rows = np.array([places.get(product_key(text), -1) for text in product.texts])[product.codes]
         if unknown := list(product.take(rows < 0).texts):
             self.warn(f"{_OTHERS}: {some(unknown)}.")
         self.columns, self.products = [column.take(rows >= 0) for column in others], rows[rows >= 0]

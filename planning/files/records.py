@@ -15,7 +15,7 @@ from flexenv.planning.files.layouts import Layout
 from flexenv.planning.files.options import Options
 from flexenv.planning.files.sheets import Sheet
 from flexenv.planning.files.timing import find_times
-from flexenv.planning.files.words import QUANTITY, TOTALS, counted, find, fold, some, words_of
+from flexenv.planning.files.words import QUANTITY, TOTALS, counted, find, fold, product_key, some, words_of
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 
@@ -49,16 +49,11 @@ class Records:
         return replace(self, products=places[self.products], names=names, layout=layout)
 
 
-def _same(name: str) -> str:
-    """Letter case and a final full stop make no new product."""
-    return fold(name).rstrip(".") or name
-
-
 def _product_codes(sheet: Sheet, product: Column) -> tuple[Ints, list[str]]:
     """In the file's order. Spellings of one product take the name of the commonest."""
     spellings: dict[str, Counter[str]] = {}
     for text, uses in zip(product.texts, np.bincount(product.codes), strict=True):
-        spellings.setdefault(_same(text), Counter())[text] = uses
+        spellings.setdefault(product_key(text), Counter())[text] = uses
     if nameless := spellings.pop("", None):
         cell = product.cell(list(product.texts).index(""))
         if nameless.total() > 0.2 * len(product.codes):
@@ -67,8 +62,8 @@ def _product_codes(sheet: Sheet, product: Column) -> tuple[Ints, list[str]]:
     names = [max(sorted(uses), key=uses.__getitem__) for uses in spellings.values()]
     if merged := [" = ".join(uses) for uses in spellings.values() if len(uses) > 1]:
         sheet.warnings.append(f"Took these spellings as one product: {some(merged, 3)}.")
-    places = {_same(name): place for place, name in enumerate(names)}
-    return np.array([places.get(_same(text), -1) for text in product.texts])[product.codes], names
+    places = {product_key(name): place for place, name in enumerate(names)}
+    return np.array([places.get(product_key(text), -1) for text in product.texts])[product.codes], names
 
 
 def _warn(sheet: Sheet, records: Records, options: Options) -> None:
@@ -105,15 +100,18 @@ def _readable(columns: list[Column], sheet: Sheet, decimal: str) -> dict[str, Fl
 
 def _derived(sheet: Sheet, records: Records, only_sums: bool) -> list[derived.Finding]:
     layout, names, values = records.layout, records.names, np.nan_to_num(records.quantities)
+    # An empty cell would hide a relation, unless empty is how the table writes zero.
+    whole = ~np.isnan(records.quantities).any(axis=int(layout.name != "across"))
+    whole |= whole.mean() < 0.7 or layout.name == "long"
     if layout.name == "wide" and not only_sums:
         times = records.times._replace(values=records.times.values[:, 0])
         unused = [c for c in sheet.columns if c.kind == "number" and c.name in layout.left_out]
         others = _readable(unused, sheet, records.decimal)
         parts = [name for name in others if layout.left_out[name] == "excluded"]  # a total holds these too
         found = derived.derived_columns(
-            np.column_stack([values, *(others[name] for name in parts)]),
+            np.column_stack([values, *(others[name] for name in parts)])[whole],
             [*names, *parts],
-            np.column_stack([values[:, :0], *others.values()]),
+            np.column_stack([values[:, :0], *others.values()])[whole],
             list(derived.calendar_columns(values, times)),
         )
         found = [finding for finding in found if finding.place < len(names)]
@@ -128,7 +126,7 @@ def _derived(sheet: Sheet, records: Records, only_sums: bool) -> list[derived.Fi
     cells = rows.reshape(records.times.values.shape) * len(names) + records.products
     named = np.broadcast_to(records.products >= 0, cells.shape)
     sums = np.bincount(cells[named], values[named], len(times_seen) * len(names)).astype(float)
-    table = sums.reshape(-1, len(names))
+    table = np.delete(sums.reshape(-1, len(names)), rows[~whole], axis=0)
     if only_sums:
         return derived.derived_columns(table, names, None)
     return derived.derived_columns(table, names, table[:, :0], list(derived.calendar_columns(table, None)))

@@ -156,7 +156,8 @@ def _name_columns(sheet: Sheet, has_header: bool) -> None:
         name = column.name
         if not name and column.kind == "blank":
             continue
-        if not name and has_header and columns and column.kind == "number":
+        is_index = len(column.texts) == len(column.codes) > 9 and all(map(str.isdecimal, column.texts))
+        if not name and has_header and columns and column.kind == "number" and not is_index:
             cell = replace(column, name=f"number {place}").cell(list(column.texts).index(column.sample[0]))
             raise InputError(
                 f"{cell} has no heading above it; name the column, or put quotes round cells that hold the "

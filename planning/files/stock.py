@@ -8,7 +8,7 @@ import numpy as np
 
 from flexenv.planning.files.columns import Column, kind_of
 from flexenv.planning.files.costs import check_counts_periods
-from flexenv.planning.files.dates import NotADateError, read_times
+from flexenv.planning.files.dates import read_times
 from flexenv.planning.files.periods import Calendar
 from flexenv.planning.files.product_values import (
     STOCK,
@@ -19,6 +19,7 @@ from flexenv.planning.files.product_values import (
     is_about_orders,
     is_path,
     value_column,
+    without_flags,
 )
 from flexenv.planning.files.sheets import naming
 from flexenv.planning.files.words import QUANTITY, some, words_of
@@ -32,7 +33,7 @@ _NOT_SUPPLY = frozenset({"sales", "customer", "customers", "id", "no", "nr", "nu
 
 def _waits(table: ProductTable, due: Column, now: Now | None) -> Floats:
     """Each row's periods from now, or NaN."""
-    if due.kind != "date":
+    if due.kind != "date" and not all(re.fullmatch(r"\d{5,}", text) for text in due.sample or [""]):
         check_counts_periods(due, now[0].name if now else "period")
         return table.numbers([due])[:, 0]
     if now is None or now[0].unit == "period":
@@ -43,10 +44,8 @@ def _waits(table: ProductTable, due: Column, now: Now | None) -> Floats:
     dates, waits = due.take(stated), np.full(len(stated), np.nan)
     try:
         times = read_times(list(dates.texts), None, dates.cell)
-    except NotADateError:
-        raise
-    except InputError as error:  # the flags of a history do not apply here
-        raise InputError(f"{str(error).partition('; ')[0]}; write dates like 2024-01-31") from None
+    except InputError as error:
+        raise without_flags(error, "dates like 2024-01-31") from None
     if not times.dated:
         raise InputError(f"{dates.cell(0)} has no year; write dates like 2024-01-31")
     waits[stated] = now[0].number(times.values)[dates.codes] - now[1]

@@ -40,13 +40,13 @@ def _drop_unlabelled_total(sheet: Sheet, date: Column | None, options: Options) 
         sheet.drop(sheet.rows == sheet.rows[-1], "of totals")
 
 
-def _heads_groups(column: Column, others: list[Column]) -> bool:
+def _heads_groups(column: Column, others: list[Column], is_date: bool) -> bool:
     """Whether a label stands only on the first row of its group, as merged cells export."""
     if "" not in column.texts or (empty := ~column.where(bool))[0]:
         return False
     stated = column.codes[~empty]
     is_once = len(np.unique(stated)) == len(stated)
-    if column.kind != "date":
+    if not is_date:
         is_label = column.role == "product" or is_only(column.name, YEAR)
         return is_label and is_once and empty.mean() >= 0.5
     labels = [other for other in others if other.kind == "text" or other.role in ("product", "record")]
@@ -55,12 +55,11 @@ def _heads_groups(column: Column, others: list[Column]) -> bool:
     return bool(labels) and (is_once or (empty.mean() > 0.2 and bool(np.diff(stated).all())))
 
 
-def _fill_groups(sheet: Sheet) -> None:
+def _fill_groups(sheet: Sheet, date: Column | None) -> None:
     headings = np.zeros(len(sheet.rows), bool)
     for place, column in enumerate(sheet.columns):
         others = [other for other in sheet.columns if other is not column]
-        is_rival = column.kind == "date" and any(other.kind == "date" for other in others)
-        if (not is_rival or layouts.is_sale_date(column)) and _heads_groups(column, others):
+        if _heads_groups(column, others, date is not None and column.name == date.name):
             empty = column.where(lambda text: not text)
             sheet.columns[place] = column.filled_down()
             sheet.warnings.append(
@@ -146,7 +145,7 @@ def find_times(sheet: Sheet, options: Options) -> tuple[Column | None, Times | N
         date, times = _separate_dates(sheet, options)
     else:
         before = len(sheet.warnings)
-        _fill_groups(sheet)
+        _fill_groups(sheet, date)
         if len(sheet.warnings) > before:
             date = layouts.find_dates(sheet, options)
         if date is None:

@@ -104,6 +104,11 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def product_key(name: str) -> str:
+    """Letter case and a final full stop make no new product."""
+    return fold(name).rstrip(".") or name
+
+
 def plain(text: str) -> str:
     """Folded, and without accents."""
     if text.isascii():

@@ -16,6 +16,7 @@ MEMORIES = np.array([10.0, 40.0, 400.0])[:, None, None, None]  # periods; the th
 SHARPNESS = 0.5
 STEADY_PRIOR = 3.0  # log odds for a filter without drift
 FADING = 0.6  # of the short memories' say, for each period ahead
+UNPROVEN = 6.0  # log odds against a season in the first half of its second cycle
 TAIL = 4.0  # degrees of freedom of the loss, so that one odd period decides little
 KEPT_ERRORS = 400
 LARGEST_ERROR = 30.0  # in scales; a first sale is infinitely many
@@ -45,8 +46,9 @@ class Forecaster:
             self.update(number, demand)
 
     def _weigh(self, age: int) -> Floats:
-        """A season has no say until it has been seen whole."""
+        """A season has no say until it has been seen whole, and little until it has begun to repeat."""
         prior = np.where((self._longest <= age)[:, None], self._prior, -np.inf)
+        prior -= UNPROVEN * (1.5 * self._longest > age)[:, None]
         # Where most periods are zero, a logarithm's filter would take every order for an outlier.
         prior = np.stack(np.broadcast_arrays(prior, prior + np.log(1 - self._scale.intermittent + 1e-300)))
         return np.asarray(special.softmax(prior - SHARPNESS * self._losses, axis=(1, 2)))

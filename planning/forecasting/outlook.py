@@ -7,7 +7,7 @@ from scipy import special
 
 from flexenv.support.compiled import Floats
 
-PRIOR_ERRORS = 30  # with this many errors, they and the normal law have equal say
+PRIOR_ERRORS = 50  # with this many errors, they and the normal law have equal say
 NORMAL_SAMPLES = 1000
 
 

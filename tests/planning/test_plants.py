@@ -85,6 +85,7 @@ def test_wrong_plant_fields(history, write, old, new, message):
             [5, 0, 7],
             "overdue",
         ),
+        ("product,stock,on_order,due\nbread,-2,,\ncake.,4,5,45377\n", [0, 5, 0], ""),
         ("product,stock,on order\nbread,-2,0\ncake,4,12\n", [0, 0, 12], "without a due period"),
         ("product,stock,on_order,due\nbread,-5,3,0\ncake,4,9,8\n", [0, 0, 0], "are left out"),
         ("product,stock\nbread,-2\ncake,4\n", [0, 0, 0], "No open orders"),

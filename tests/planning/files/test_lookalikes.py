@@ -113,6 +113,12 @@ def test_chance_makes_no_product_a_lookalike(periods, mean):
         assert len(read_history(pd.DataFrame(sold).add_prefix("sort ")).products) == 25
 
 
+def test_an_empty_or_mistyped_cell_hides_no_relation(read, shop):
+    table = shop.assign(x=2.5 * shop.a, y=shop.b + shop.c, z=ROWS).astype(float)
+    table.iloc[3, 4], table.iloc[9, 5] = np.nan, table.y.iloc[9] + 10
+    assert read(table.reset_index().rename(columns={"z": ""}).convert_dtypes()).products == tuple("abcd")
+
+
 def test_revenue_after_discounts_is_kept_with_a_warning(shop):
     takings = (shop.b * np.random.default_rng(0).uniform(3.8, 4, 60)).round(2)
     assert "Kept 'x', which moves with 'b'" in told(read_history(shop.assign(x=takings)))
@@ -152,6 +158,7 @@ def test_labels_given_once_for_a_group(read, shop):
     np.testing.assert_array_equal(read(lines.assign(item=lines.item.drop_duplicates())).demand, shop)
     days = "".join(f"2024-01-0{day},,\n,a,{day}\n,b,7\n" for day in (1, 2, 3))
     assert read("date,item,units\n" + days).demand.tolist() == [[1, 7], [2, 7], [3, 7]]
+    assert read("date,item,units\n45292,a,1\n,b,2\n45293,a,3\n,b,4\n").demand.tolist() == [[1, 2], [3, 4]]
     sales = "date,item\n2024-01-01,a\n,b\n,a\n2024-01-02,b\n,b\n,a\n"
     assert read(sales).demand.tolist() == [[2, 1], [1, 2]]
     history = read("year,month,a\n2023,Nov,5\n,Dec,7\n2024,Jan,6\n,Feb,9\n")
