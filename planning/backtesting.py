@@ -299,7 +299,7 @@ def replay_rest(
     instance, demand, states = fitted.instance, replayed.demand, fitted.season.states(replayed)
     if policies is None:
         policies = [
-            *(() if instance.features else DEFAULT_POLICIES),
+            *baselines.default_names(instance),
             *(name for name in RULES if name not in agents),
         ]
     seed, names = check_seed(seed), list(dict.fromkeys([policies] if isinstance(policies, str) else policies))

@@ -123,7 +123,7 @@ class Schedule:
         when = (
             f"the {self.source.period} in which this production arrives"
             if self.plant.depth > 1
-            else f"the first {self.source.period}"
+            else "the period planned"
         )
         notes = [
             *(line for line in account_lines(self.source) if not line.startswith(("File", "Gaps"))),

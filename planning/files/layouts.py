@@ -110,7 +110,10 @@ def find_dates(sheet: Sheet, options: Options) -> Column | None:
         ]
     )
     if len(dated) > 1:
-        for preferred in ([column for column in dated if column in named], list(filter(_is_sale_date, dated))):
+        for preferred in (
+            [column for column in dated if column in named],
+            list(filter(_is_sale_date, dated)),
+        ):
             if len(preferred) == 1:
                 return preferred[0]
         try:

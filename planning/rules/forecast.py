@@ -14,10 +14,15 @@ from flexenv.support.compiled import Floats
 
 
 def _affordable(
-    plant: Plant, levels: Floats, prices: Floats, position: Floats, worth: Worth, capacity: float
+    plant: Plant,
+    levels: Floats,
+    prices: Floats,
+    position: Floats,
+    useful: Floats,
+    worth: Worth,
+    capacity: float,
 ) -> Floats:
     """The levels at the highest price that fits the capacity and that later periods repay."""
-    useful = np.minimum(position, levels[:, 1 - len(ladders.COVERS)])  # dead stock frees no capacity
     low, high = float(prices.min()), float(prices.max())
     best = position
     for _ in range(60):
@@ -31,28 +36,43 @@ def _affordable(
     return best
 
 
+def _todays_ladder(
+    plant: Plant, outlook: Outlook, rungs: ladders.Ladders, worth: Worth, saving: float
+) -> tuple[Floats, Floats]:
+    """Levels and prices [product, rung], with what a unit costs or saves in later periods."""
+    levels, prices = rungs.levels[0], rungs.prices
+    if np.isnan(worth.prices).any():  # stock for closed periods stands where the rungs are far apart
+        levels, prices = ladders.finer(levels), ladders.finer(prices)
+    lefts = levels[:, :, None] - slice_means(outlook.paths()[:, 0], 8).T[:, None]
+    floors = np.where(plant.lost, 0, -np.inf)
+    later = ladders.leftover_costs(rungs, np.ascontiguousarray(lefts), floors, worth.prices, outlook.mean)
+    # A unit that saves a sale stores no capacity, while one that clears a backlog does.
+    sold = (plant.holding - prices.T * plant.capacity_use).T / (plant.holding + plant.shortage)[:, None]
+    later += plant.lost[:, None] * sold.clip(min=0) * np.minimum(saving, -prices[:, :1])
+    return levels, np.maximum.accumulate(prices + later, axis=1)
+
+
 def production(plant: Plant, outlook: Outlook, stock: Stock, capacities: Floats) -> Floats:
     """This period's plan. `capacities` are those of the outlook's periods."""
     needed, position = ladders.needs(plant, outlook, stock), stock.position
-    levels, prices = rungs = ladders.build(plant, outlook, stock, needed)
-    for_units = capacities
+    rungs, for_units = ladders.build(plant, outlook, stock, needed), capacities
     if plant.has_setups:
         cycles = cycle_lengths(plant, outlook.mean.mean(axis=0), float(capacities.mean()))
-        for_units = capacities * max(1 - (plant.setup_time / cycles).sum() / max(capacities.mean(), 1e-9), 0)
+        for_units = capacities * max(1 - (plant.setup_time / cycles).sum() / capacities.mean(), 0.01)
     worth = stored_capacity(plant, outlook, rungs, for_units)
-    first = slice_means(outlook.paths()[:, 0], 8)
-    now = prices + ladders.leftover_costs(levels, prices, worth.prices, outlook.mean, first)
-    if plant.lost.any():  # a unit that is sold stores no capacity, while one that clears a backlog does
-        sold = (plant.holding - prices.T * plant.capacity_use).T / (plant.holding + plant.shortage)[:, None]
-        saving = np.interp(plant.capacity_use @ position + capacities[0], worth.totals, worth.savings)
-        now += plant.lost[:, None] * sold.clip(min=0) * np.minimum(saving, -prices[:, :1])
-    now = np.maximum.accumulate(now, axis=1)
+    saving = np.interp(plant.capacity_use @ position + capacities[0], worth.totals, worth.savings)
+    levels, prices = _todays_ladder(plant, outlook, rungs, worth, float(saving))
     if plant.has_setups:
-        wanted = _affordable(plant, levels[0], now, np.zeros(len(position)), worth, np.inf)
-        newsvendor = levels[0, :, ladders.NEWSVENDOR]
-        plan = in_lots(plant, outlook, stock, capacities, needed, (np.minimum(newsvendor, wanted), wanted))
+        nothing = np.zeros(len(position))
+        wanted = _affordable(plant, levels, prices, nothing, nothing, worth, np.inf)
+        newsvendor = np.minimum(ladders.levels_at(0.0, levels, prices), wanted)
+        plan = in_lots(plant, outlook, stock, capacities, needed, (newsvendor, wanted))
     else:
-        plan = (_affordable(plant, levels[0], now, position, worth, capacities[0]) - position).clip(min=0)
+        # Stock beyond two more periods' demand frees no capacity soon.
+        useful = np.minimum(position, rungs.levels[0, :, 1 - len(ladders.COVERS)])
+        plan = (_affordable(plant, levels, prices, position, useful, worth, capacities[0]) - position).clip(
+            min=0
+        )
     return plant.rounded(plan, float(capacities[0]), stock.setup)
 
 

@@ -91,21 +91,29 @@ def levels_at(price: float, levels: Floats, prices: Floats) -> Floats:
     return found
 
 
-@kernel
-def leftover_costs(levels: Floats, prices: Floats, worth: Floats, mean: Floats, first: Floats) -> Floats:
-    """What a unit on each of this period's rungs costs later, while it is left over beyond what is wanted.
+def finer(rungs: Floats) -> Floats:
+    """With three more rungs between each two, along the last axis."""
+    steps = np.diff(rungs)[..., None] * np.arange(4) / 4
+    return np.column_stack([(rungs[..., :-1, None] + steps).reshape(len(rungs), -1), rungs[:, -1]])
 
-    `worth` [period] is the price that each period stocks up to, and `first` samples of today's demand.
+
+@kernel
+def leftover_costs(ladders: Ladders, lefts: Floats, floors: Floats, worth: Floats, mean: Floats) -> Floats:
+    """What one more unit costs later, while it is left over beyond what is wanted: [product, rung].
+
+    `lefts` [product, rung, sample] is the position after today's demand; below `floors` [product] the unit
+    is gone. `worth` [period] is the price that each period stocks up to, or NaN if it can make nothing.
     """
-    costs = np.zeros(prices.shape)
-    for n in range(len(prices)):
-        for rung in range(prices.shape[1]):
-            for sample in range(len(first)):
-                left = levels[0, n, rung] - first[sample, n]
+    levels, prices = ladders
+    costs = np.zeros(lefts.shape[:2])
+    for n in range(len(lefts)):
+        for rung in range(lefts.shape[1]):
+            for left in lefts[n, rung]:
                 for period in range(1, len(levels)):
-                    excess = along(left, levels[period, n], prices[n]) - worth[period]
-                    if excess <= 0:
+                    price = along(left, levels[period, n], prices[n])
+                    if price <= worth[period]:
                         break
-                    costs[n, rung] += excess / len(first)
+                    if left >= floors[n]:
+                        costs[n, rung] += price - (0.0 if np.isnan(worth[period]) else worth[period])
                     left -= mean[period, n]
-    return costs
+    return costs / lefts.shape[2]

@@ -25,7 +25,7 @@ class Worth(NamedTuple):
 
     totals: Floats  # [point], after this period's production
     savings: Floats  # [point]: what one more unit saves in later periods
-    prices: Floats  # [period]: the marginal cost up to which each period builds stock
+    prices: Floats  # [period]: the marginal cost up to which each period builds stock; NaN if it is closed
 
 
 def slice_means(samples: Floats, count: int) -> Floats:
@@ -37,10 +37,18 @@ def slice_means(samples: Floats, count: int) -> Floats:
 
 @kernel
 def _solve(
-    ladders: Ladders, use: Floats, grid: Floats, excess: Floats, moves: Floats, floors: Floats, cap: float
+    ladders: Ladders,
+    use: Floats,
+    grid: Floats,
+    excess: Floats,
+    moves: Floats,
+    floors: Floats,
+    cap: float,
+    closed: int,
 ) -> tuple[Floats, Floats]:
     """`excess` [point] is the total above the newsvendors', and `moves` [period, sample] its changes at full
-    production. Below `floors` [period] demand is lost, and no unit is worth more than `cap`."""
+    production. Below `floors` [period] demand is lost, and no unit is worth more than `cap`. The next
+    `closed` periods have no capacity."""
     levels, prices = ladders
     slopes, savings, targets = np.zeros(len(excess)), np.zeros(len(excess)), np.zeros(len(levels))
     totals = np.empty(len(grid))
@@ -52,6 +60,9 @@ def _solve(
                 if reached > floors[period]:
                     saving -= along(reached, excess, slopes)
             savings[point] = min(saving / moves.shape[1], cap)
+        if 0 < period <= closed:  # nothing can be shared out anew, so each product counts its own cost
+            slopes[:], targets[period] = -savings, np.nan
+            continue
         for step in range(len(grid)):
             totals[step] = 0.0
             for n in range(len(use)):
@@ -88,5 +99,6 @@ def stored_capacity(plant: Plant, outlook: Outlook, ladders: Ladders, capacities
     grid = np.unique(np.append(np.quantile(ladders.prices, np.linspace(0, 1, PRICES)), 0))
     floors = capacities[1:periods] - wanted[1:] if plant.lost.all() else np.full(periods, -np.inf)
     cap = _most_worth(plant, outlook.mean.mean(axis=0), float(capacities.mean()))
-    savings, prices = _solve(ladders, use, grid, excess, drift[:, None] - noise[:-1], floors, cap)
+    closed = int(np.argmax(capacities[1:] > 0))
+    savings, prices = _solve(ladders, use, grid, excess, drift[:, None] - noise[:-1], floors, cap, closed)
     return Worth(wanted[0] + excess, savings, prices)

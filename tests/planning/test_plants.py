@@ -1,6 +1,7 @@
 """Lead times, lost sales, set-ups and use of capacity, from the tables to the back-test."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from flexenv.problem.dynamics import advance
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import capacity_used
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 COSTS = (
     "product,holding_cost,backorder_cost,lost_sale_cost,lead_time,setup_cost,setup_time,capacity_use\n"
     "bread,1,9,,0,30,2,\ncake,0.5,,12,3,20,1,1.5\n"
@@ -232,3 +234,13 @@ def test_a_sweep_on_a_plant():
     assert [point["load"] for point in sweep.to_dict()["sweep"]] == pytest.approx([8 / 6, 1, 8 / 14])
     with pytest.raises(InputError, match="has a list"):
         sweep_capacity(Instance(capacity=[8, 0], **fields))
+
+
+def test_a_large_lot_and_a_closed_day_cause_no_planned_shortage():
+    sales, costs, orders, forecast = (
+        EXAMPLES / f"sales{name}.csv" for name in ("", "_plant", "_orders", "_forecast")
+    )
+    history = read_history(sales)[-70:]
+    run = plan_ahead(history, orders, capacity=[430] * 6 + [0], costs=costs, forecast=forecast, ahead=9).expected
+    assert run.fill_rate > 0.99
+    assert (run.production[:, 3] > 0).sum() <= 5
