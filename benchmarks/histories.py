@@ -41,7 +41,9 @@ def capacities(history: History) -> tuple[int, int]:
 
 def against_smoothing(result: Backtest, name: str) -> Figure:
     rival = result.smoothing
-    excess = batch_means((result.replays[name].costs - rival.costs).sum(axis=1), result.fit.instance.num_states)
+    excess = batch_means(
+        (result.replays[name].costs - rival.costs).sum(axis=1), result.fit.instance.num_states
+    )
     return with_error(1 + excess.mean / rival.cost, excess.half_width / rival.cost)
 
 
@@ -52,7 +54,10 @@ def real(data: Path) -> Table:
         rows.append([name, Figure(f"{len(history.products)} x {len(history):,}")])
         for capacity in capacities(history):
             result = backtest(history, POLICIES, capacity=capacity, **COSTS)
-            rows[-1] += [number(result.smoothing.cost, ",.0f"), *(against_smoothing(result, p) for p in POLICIES)]
+            rows[-1] += [
+                number(result.smoothing.cost, ",.0f"),
+                *(against_smoothing(result, p) for p in POLICIES),
+            ]
     means = [number(np.mean([row[column].value for row in rows])) for column in (3, 4, 6, 7)]
     rows.append(["mean", Figure(""), Figure(""), *means[:2], Figure(""), *means[2:]])
     columns = [heading for load in ("ample", "tight") for heading in (f"{load}: smoothing", *POLICIES)]
@@ -84,7 +89,9 @@ def stationary() -> Table:
 def speed() -> Table:
     history, start = made_up(0, 1100, 100), time.process_time()
     backtest(history, "forecast", split=100, utilization=0.8, **COSTS)
-    return Table(["", "CPU seconds"], [["1,000 days of 100 products", number(time.process_time() - start, ".0f")]])
+    return Table(
+        ["", "CPU seconds"], [["1,000 days of 100 products", number(time.process_time() - start, ".0f")]]
+    )
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import flexenv
 from flexenv import baselines
 from flexenv.demand.streams import check_seed
-from flexenv.experiments.comparison import DEFAULT_POLICIES, gap
+from flexenv.experiments.comparison import gap
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 from flexenv.planning import foresight
 from flexenv.planning.assumptions import capacities_in

@@ -116,4 +116,5 @@ def leftover_costs(ladders: Ladders, lefts: Floats, floors: Floats, worth: Float
                     if left >= floors[n]:
                         costs[n, rung] += price - (0.0 if np.isnan(worth[period]) else worth[period])
                     left -= mean[period, n]
-    return costs / lefts.shape[2]
+    costs /= lefts.shape[2]
+    return costs

@@ -47,7 +47,13 @@ class _Lots:
     """Each product's next lot. It is due when waiting costs more than the product's lots do on average."""
 
     def __init__(
-        self, plant: Plant, outlook: Outlook, stock: Stock, capacities: Floats, needed: Floats, newsvendor: Floats
+        self,
+        plant: Plant,
+        outlook: Outlook,
+        stock: Stock,
+        capacities: Floats,
+        needed: Floats,
+        newsvendor: Floats,
     ) -> None:
         self.plant, self.outlook, self.capacities = plant, outlook, capacities
         self.rates, position = outlook.mean.mean(axis=0), stock.position
