@@ -42,8 +42,9 @@ def _queue_bound(model: Model, *, tight: bool) -> Bound:
 
 
 @lru_cache(maxsize=8)
-def _computed(model: Model, *, tight: bool) -> Bound:
-    bounds = [_computed(model, tight=False) if tight else lower_bound(model.instance)]
+def computed_bound(model: Model, *, tight: bool) -> Bound:
+    """The best bound, whatever is stored."""
+    bounds = [computed_bound(model, tight=False) if tight else lower_bound(model.instance)]
     if model.features and tight:
         bounds.append(priced_bound(model, tight=True))
     if model.relaxation <= MAX_RELAXATION[tight] and model.products * model.states <= MAX_SIZE[tight]:
@@ -69,7 +70,7 @@ def _stored(model: Model) -> Bound | None:
 
 def tighten(model: Model) -> Bound:
     """Compute the tight bound, whatever is stored, and cache it."""
-    bound = _computed(model, tight=True)
+    bound = computed_bound(model, tight=True)
     write_cache(_path(model), json.dumps({"format_version": FORMAT_VERSION, **asdict(bound)}), "bound")
     return bound
 
@@ -80,4 +81,4 @@ def best_bound(instance: InstanceLike = DEFAULT_INSTANCE, *, tight: bool = False
     A tight bound is cached on disk, or shipped for our suites, and is then returned either way.
     """
     model = model_of(load_instance(instance))
-    return _stored(model) or (tighten(model) if tight else _computed(model, tight=False))
+    return _stored(model) or (tighten(model) if tight else computed_bound(model, tight=False))

@@ -201,6 +201,7 @@ class BoxProblem:
             values.astype(np.float32 if is_coarse else float, copy=False) for values in self.values
         ]
         description = f"{name} ({math.prod(self.shape) * self.model.states:,} states)"
+        is_cheap = coarse is not None and 6 * math.prod(coarse.shape) <= math.prod(self.shape)
         gain = iterate(
             self.model,
             self._backup,
@@ -208,7 +209,7 @@ class BoxProblem:
             tolerance,
             description,
             0,
-            correct if coarse and self.model.cycle == 1 else None,
+            correct if is_cheap and self.model.cycle == 1 else None,
         )
         return Gain(max(gain.cost - self.relaxed_gain.cost, 0.0), gain.error + self.relaxed_gain.error)
 

@@ -33,8 +33,8 @@ def _problem(
     return BoxProblem(model, groups, box, step, start)
 
 
-def _best_groups(model: Model, groups: list[Group]) -> list[Group]:
-    """Split one of the groups, where that raises the bound most."""
+def _best_groups(model: Model, groups: list[Group]) -> tuple[float, list[Group]]:
+    """Split one of the groups, where that raises the bound most. Also return roughly by how much."""
     options = [
         [*groups[:place], *parts, *groups[place + 1 :]]
         for place, group in enumerate(groups)
@@ -42,7 +42,7 @@ def _best_groups(model: Model, groups: list[Group]) -> list[Group]:
     ]
     cells = CELLS[len(groups) + 1][0]
     return max(
-        options, key=lambda own: _problem(model, own, likely_box(model, own), cells).solve(TOLERANCE).cost
+        (_problem(model, own, likely_box(model, own), cells).solve(TOLERANCE).cost, own) for own in options
     )
 
 
@@ -52,7 +52,9 @@ def grouped_bound(model: Model, *, tight: bool) -> Bound:
     if len(groups[0]) == 1 or pooled.cost <= pooled.error:
         return pooled
     for _ in range(2 if tight and len(groups[0]) > 3 else 1):
-        groups = _best_groups(model, groups)
+        gained, groups = _best_groups(model, groups)
+        if gained < TOLERANCE * pooled.cost:  # less than the error would take off
+            return pooled
     few, many = CELLS[len(groups)]
     rough, (_, box_error) = settle_box(_problem(model, groups, likely_box(model, groups), few), TOLERANCE)
     fine = _problem(model, groups, rough.box, many * (4 if tight else 1), rough)

@@ -138,7 +138,7 @@ def test_a_tight_bound_is_cached_and_a_damaged_file_is_passed_over(plant, monkey
     quick, tight = best_bound(instance), best_bound(instance, tight=True)
     assert quick.cost < tight.cost
     with monkeypatch.context() as patch:
-        patch.setattr(best, "_computed", None)
+        patch.setattr(best, "computed_bound", None)
         assert best_bound(instance.replace(name="renamed")) == tight
     [file] = tmp_path.rglob("*.json")
     file.write_text(json.dumps({"cost": "high"}))
@@ -147,7 +147,7 @@ def test_a_tight_bound_is_cached_and_a_damaged_file_is_passed_over(plant, monkey
 
 def test_the_core_suite_is_shipped_and_the_bound_closes_most_of_the_distance(monkeypatch, tmp_path):
     monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(best, "_computed", None)
+    monkeypatch.setattr(best, "computed_bound", None)
     closed = []
     for name in instance_names("core"):
         paper, bound, found = lower_bound(name).cost, best_bound(name).cost, known_optimum(name)
