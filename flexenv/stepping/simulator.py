@@ -15,7 +15,7 @@ from flexenv.problem.plans import capacity_used
 from flexenv.problem.states import extras, quantities, stock_of
 from flexenv.stepping.plant_spaces import WORK_ROWS, write_plant_observations, write_plant_plans
 from flexenv.stepping.spaces import BACKORDER, HOLDING, Codec, write_observations, write_plans
-from flexenv.support.compiled import Float32s, Floats, Ints, filling_kernel, inline_kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, brief_kernel, inline_kernel
 from flexenv.support.errors import InputError, TooLargeError, check_choice, check_count
 from flexenv.support.inlining import shaped
 
@@ -31,7 +31,9 @@ FLOAT32 = np.dtype(np.float32)
 
 
 @inline_kernel
-def _all_finite(actions: Floats) -> bool:
+def _are_valid(actions: Floats, envs: int, products: int) -> bool:
+    if actions.shape[-1] != products or actions.size != envs * products:
+        return False
     finite, row = True, shaped(actions, 1, actions.size)
     for i in range(actions.size):
         finite &= abs(row[0, i]) < np.inf
@@ -49,10 +51,7 @@ def _step(
     observations: Float32s,
     record: Floats,
 ) -> float:
-    """Return the first env's cost, or -1 with nothing changed if an action is not finite."""
     products, envs = inventory.shape
-    if not _all_finite(actions):
-        return -1.0
     work = record[3 * products :]
     write_plans(settings, actions, inventory, states[t], record[:products], work)
     costs, rewards = record[COST], record[REWARD]
@@ -76,7 +75,7 @@ def _step(
     return float(costs[0])
 
 
-@filling_kernel
+@brief_kernel
 def _step_kernel(
     settings: Floats,
     actions: Floats,
@@ -87,14 +86,19 @@ def _step_kernel(
     observations: Float32s,
     record: Floats,
 ) -> float:
-    """Take arrays of any rank, which saves the single env from reshaping them in Python."""
+    """Return the first env's cost, or -1 with nothing changed if the actions are not valid.
+
+    It takes arrays of any rank, which saves the single env from reshaping them in Python.
+    """
     products, envs = inventory.shape
+    if not _are_valid(actions, envs, products):
+        return -1.0
     actions, record = shaped(actions, envs, products), shaped(record, 3 * products + 2, envs)
     observations = shaped(observations, envs, observations.size // envs)
     return _step(settings, actions, inventory, demand, states, t, observations, record)
 
 
-@filling_kernel
+@brief_kernel
 def _plant_step_kernel(
     plant: Floats,
     settings: Floats,
@@ -111,7 +115,7 @@ def _plant_step_kernel(
 ) -> float:
     """`_step_kernel` for any plant. `levels` gets those of `advance`; `work` ends with the old set-up."""
     (rows, envs), products = stock.shape, plant.shape[1]
-    if not _all_finite(actions):
+    if not _are_valid(actions, envs, products):
         return -1.0
     record = shaped(record, record.size // envs, envs)
     observations = shaped(observations, envs, observations.size // envs)
@@ -161,7 +165,7 @@ class Simulator:
         self._work = np.full((WORK_ROWS + 1, self.envs * self.is_plant), -1.0)
         self.started = False
         batch = () if envs is None else (self.envs,)
-        self._action_shape = (*batch, products)
+        self._action_shape, self._rank = (*batch, products), len(batch) + 1
         self.observation_shape = (*batch, self.codec.observation_size)
         self.record_shape = ((2 + self.is_plant) * products + rows + 2, *batch)
         self.expects = reward_mode == "expected"
@@ -220,16 +224,10 @@ class Simulator:
         rest = {name: values[0] for name, values in extras(self.model, self.model.initial[:, None]).items()}
         return {"inventory": self.model.start, "demand_state": 0, **rest}
 
-    def reset(
-        self,
-        seeds: Sequence[int | None] = (),
-        options: Mapping[str, Any] | None = None,
-        mask: NDArray[np.bool_] | None = None,
-        purpose: Purpose = Purpose.ENVIRONMENT,
-    ) -> Float32s:
-        """Start new episodes. Without a seed, an env's next episode follows from its last seed."""
+    def _start(self, options: Mapping[str, Any]) -> tuple[Floats, Ints]:
+        """The stock and the demand states that the options ask for."""
         usual = self.usual_start()
-        options = {**usual, **(options or {})}
+        options = {**usual, **options}
         model, shape = self.model, (self.envs, self.instance.num_products)
         inventory = quantities("inventory", options["inventory"], model.whole_units)
         if inventory.shape not in (shape, shape[1:]):
@@ -249,6 +247,20 @@ class Simulator:
             or not np.isin(states, range(model.states)).all()
         ):
             raise InputError(f"demand_state: give a whole number from 0 to {model.states - 1}, not {states}")
+        return stock, states
+
+    def reset(
+        self,
+        seeds: Sequence[int | None] = (),
+        options: Mapping[str, Any] | None = None,
+        mask: NDArray[np.bool_] | None = None,
+        purpose: Purpose = Purpose.ENVIRONMENT,
+    ) -> Float32s:
+        """Start new episodes. Without a seed, an env's next episode follows from its last seed."""
+        options = options or {}
+        stock, states = (
+            self._start(options) if options else (self.model.initial[:, None], np.zeros(1, np.int64))
+        )
         replay = None if "demand" not in options else self._history(options, int(states.flat[0]))
 
         chosen = np.ones(self.envs, bool) if mask is None else mask
@@ -257,7 +269,7 @@ class Simulator:
             if seed is not None:
                 keys[env] = seed % 2**64
         self._keys = np.where(chosen, child_keys(keys, -int(purpose)), self._keys)
-        self.stock[:, chosen] = stock[:, chosen]
+        np.copyto(self.stock, stock, where=chosen)
         self._clocks = np.where(chosen, 0, self._clocks + self._t)
         self._states = np.where(chosen, states, self.states).astype(np.int64)[None]
         self._t = self._periods = 0
@@ -270,7 +282,7 @@ class Simulator:
     def _history(self, options: Mapping[str, Any], first_state: int) -> tuple[Floats, Ints]:
         model = self.model
         demand = quantities("demand", options["demand"], model.whole_units)
-        if len(self._action_shape) > 1:
+        if self._rank > 1:
             raise InputError("demand: only the single env replays a history; use gym.make")
         if demand.ndim != 2 or demand.shape[1] != model.products or not len(demand) or demand.min() < 0:
             raise InputError(f"demand: give rows of {model.products} quantities from 0 up, one row a period")
@@ -300,6 +312,11 @@ class Simulator:
         self._demand, self._states, _ = sampler.block(self._keys, self._clocks, self.states, self._periods)
         self._t = 0
 
+    def _refusal(self, actions: Floats) -> InputError:
+        if actions.shape != self._action_shape:
+            return InputError(f"action: give shape {self._action_shape}, not {actions.shape}")
+        return InputError("action: holds NaN or infinity; give finite numbers")
+
     def step(self, actions: Any) -> tuple[Float32s, Floats, float]:
         """Return fresh observations, a fresh record, and the first env's cost."""
         observations, record = np.empty(self.observation_shape, FLOAT32), np.empty(self.record_shape)
@@ -312,8 +329,8 @@ class Simulator:
                 actions = actions.astype(float, casting="same_kind")
         except (TypeError, ValueError):
             raise InputError(f"action: give an array of numbers with shape {self._action_shape}") from None
-        if actions.shape != self._action_shape:
-            raise InputError(f"action: give shape {self._action_shape}, not {actions.shape}")
+        if actions.ndim != self._rank:  # the kernel checks the rest, in less time
+            raise self._refusal(actions)
         if (t := self._t) == self._periods:
             self._draw_block()
             t = 0
@@ -337,7 +354,7 @@ class Simulator:
                 self.codec.settings, actions, self.stock, self._demand, self._states, t, observations, record
             )
         if cost < 0:
-            raise InputError("action: holds NaN or infinity; give finite numbers")
+            raise self._refusal(actions)
         self._t = t + 1
         if self._replaying:
             self.replay_ended = self._t == self._periods

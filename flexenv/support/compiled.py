@@ -91,6 +91,11 @@ def filling_kernel(function: Function) -> Function:
     return cast(Function, _compile(function, OPTIONS | {"_nrt": False}))
 
 
+def brief_kernel(function: Function) -> Function:
+    """A filling kernel that takes microseconds, and so keeps Python's lock and saves handing it over."""
+    return cast(Function, _compile(function, OPTIONS | {"_nrt": False, "nogil": False}))
+
+
 def inline_kernel(function: Function) -> Function:
     """For helpers of inner loops: a real call would count references to each array argument."""
     return _inline(function)

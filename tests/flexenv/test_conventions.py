@@ -9,7 +9,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
-from flexenv import load_instance
+from flexenv import InputError, load_instance
 
 MAKERS = pytest.mark.parametrize(
     "make_env", [gym.make, partial(gym.make_vec, num_envs=2)], ids=["one", "two"]
@@ -81,3 +81,12 @@ def test_what_a_step_returned_never_changes(random_plant, seed):
     np.testing.assert_equal(kept, copies)
     action = env.action_space.sample()
     np.testing.assert_equal(copy.deepcopy(env).step(action), env.step(action))
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (6,), (1, 3), (2, 4), (1, 2, 3), (2, 0)])
+@pytest.mark.parametrize("is_plant", [False, True])
+def test_actions_of_another_shape_are_refused(shape, is_plant, random_plant):
+    envs = gym.make_vec("FlexCap-v0", 2, **{"instance": random_plant(3)} if is_plant else {})
+    envs.reset(seed=0)
+    with pytest.raises(InputError, match=r"action: give shape \(2, 3\)"):
+        envs.step(np.zeros(shape, "f"))
