@@ -5,7 +5,7 @@ import pytest
 
 from flexenv import Instance, instance_names, load_instance
 from flexenv.baselines import best_bound, known_optimum, lower_bound, optimal
-from flexenv.baselines.bounds import best, own_program, priced
+from flexenv.baselines.bounds import best, own_program, priced, stored
 from flexenv.baselines.bounds.grouped import grouped_bound
 from flexenv.baselines.bounds.steady_orders import SteadyOrders
 from flexenv.baselines.bounds.tariff import Tariff
@@ -156,3 +156,12 @@ def test_the_core_suite_is_shipped_and_the_bound_closes_most_of_the_distance(mon
         closed += [(bound - paper) / (found.cost - paper)] if found else []
     assert max(closed) <= 1
     assert np.mean(closed) > 0.7
+
+
+@pytest.mark.parametrize("suite", ["literature", "frontier"])
+def test_the_plants_of_our_suites_are_shipped(suite):
+    for name in instance_names(suite):
+        entry = stored.all_shipped().get(load_instance(name).fingerprint)
+        assert entry, f"run: flexcap solve {name} --ship"
+        found = entry["optimum"] or {"cost": np.inf, "error": 0}
+        assert 0 < entry["bound"]["cost"] <= found["cost"] + found["error"]
