@@ -7,19 +7,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flexenv.agents.differentiable import DifferentiableSimulator
     from flexenv.agents.saved.agent import Agent
     from flexenv.agents.saved.loading import load_agent
     from flexenv.agents.sb3_policies import ProductPolicy
     from flexenv.agents.training import train
     from flexenv.agents.vec_env import FlexCapVecEnv
 
-__all__ = ["ALGORITHMS", "Agent", "FlexCapVecEnv", "ProductPolicy", "load_agent", "train"]
+__all__ = [
+    "ALGORITHMS",
+    "Agent",
+    "DifferentiableSimulator",
+    "FlexCapVecEnv",
+    "ProductPolicy",
+    "load_agent",
+    "train",
+]
 
-ALGORITHMS = ("ppo", "sac", "td3", "a2c", "pathwise")
+ALGORITHMS = ("ppo", "sac", "td3", "a2c", "pathwise", "pi")
+CHOICES = (*ALGORITHMS, "auto")
 
 # These load on first use, because they load torch.
 _HOMES = {
     "Agent": "saved.agent",
+    "DifferentiableSimulator": "differentiable",
     "FlexCapVecEnv": "vec_env",
     "ProductPolicy": "sb3_policies",
     "load_agent": "saved.loading",

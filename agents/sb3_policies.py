@@ -1,6 +1,7 @@
 """Our networks as stable-baselines3 policies."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,9 +18,11 @@ from flexenv.agents.networks.architectures import NETWORKS, SplitCritic, actor_n
 from flexenv.agents.networks.bridge import as_array, call_compiled
 from flexenv.agents.networks.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
+from flexenv.baselines.policies.plant_rules import EVERYTHING, textbook_rule
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.stepping.spaces import Codec
+from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_choice
 
 
@@ -42,11 +45,15 @@ class Observing(nn.Module):
 
 
 class _ActorAndCritic(nn.Module):
-    def __init__(self, model: Model, network: str, width: int, controls: int, split_critic: bool) -> None:
+    def __init__(
+        self, model: Model, network: str, width: int, controls: int, split_critic: bool, rule: Floats | None
+    ) -> None:
         super().__init__()
-        self.actor = Observing(NETWORKS[network](model, width, controls), model)
-        critic = NETWORKS[network](model, width, 1)
-        self.critic = Observing(SplitCritic(model, critic) if split_critic else critic, model)
+        self.actor = Observing(NETWORKS[network](model, width, controls, rule), model)
+        critic = NETWORKS[network](model, width, 1, rule)
+        self.critic = Observing(
+            SplitCritic(model, critic) if split_critic and rule is None else critic, model
+        )
 
     def forward_actor(self, observations: Tensor) -> Tensor:
         return torch.tanh(self.actor(observations))
@@ -70,7 +77,7 @@ class ProductPolicy(ActorCriticPolicy):
         action_space: Box,
         lr_schedule: Schedule,
         *,
-        instance: InstanceLike = DEFAULT_INSTANCE,
+        instance: InstanceLike | None = None,
         network: str = "shared",
         width: int = 32,
         noise: float | Sequence[float] = 0.1,
@@ -78,13 +85,22 @@ class ProductPolicy(ActorCriticPolicy):
         use_sde: bool = False,
         optimizer_class: type[torch.optim.Optimizer] = torch.optim.Adam,
         optimizer_kwargs: dict[str, Any] | None = None,
+        rule: Floats | None = None,
     ) -> None:
+        """A plant is seen through a `rule`'s table, by default one of textbook levels."""
         check_choice("network", network, NETWORKS)
         if use_sde:
             raise InputError("use_sde: ProductPolicy has its own noise; leave use_sde off")
-        self._model = model_of(load_instance(instance))
+        self._model = model_of(load_instance(DEFAULT_INSTANCE if instance is None else instance))
         if observation_space != Codec(self._model).observation_space():
             raise InputError("instance: it does not fit the env's observations; give the env's instance")
+        if instance is None:
+            warnings.warn(
+                f"ProductPolicy: no instance was given, so it takes the env for {DEFAULT_INSTANCE}; pass "
+                'policy_kwargs={"instance": ...}',
+                stacklevel=2,
+            )
+        self._rule = textbook_rule(self._model, EVERYTHING) if rule is None and self._model.features else rule
         self._network, self._width, self._noise, self._split_critic = network, width, noise, split_critic
         super().__init__(
             observation_space,
@@ -94,10 +110,26 @@ class ProductPolicy(ActorCriticPolicy):
             optimizer_kwargs=optimizer_kwargs,
         )
 
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What `save` stores, and `load` passes back."""
+        return {
+            "observation_space": self.observation_space,
+            "action_space": self.action_space,
+            "lr_schedule": self._dummy_schedule,
+            "instance": self._model.instance.to_dict(),
+            "network": self._network,
+            "width": self._width,
+            "noise": self._noise,
+            "split_critic": self._split_critic,
+            "optimizer_class": self.optimizer_class,
+            "optimizer_kwargs": self.optimizer_kwargs,
+            "rule": self._rule,
+        }
+
     def _build(self, lr_schedule: Schedule) -> None:
         controls = math.prod(self.action_space.shape or ()) // self._model.products
         self.mlp_extractor: Any = _ActorAndCritic(
-            self._model, self._network, self._width, controls, self._split_critic
+            self._model, self._network, self._width, controls, self._split_critic, self._rule
         )
         self.action_net: Any = nn.Identity()
         self.value_net: Any = nn.Identity()
@@ -138,8 +170,10 @@ class _AfterstateCritic(BaseModel):
 class _OffPolicy:
     """What SAC's and TD3's policies share. It goes before theirs among the bases."""
 
-    def __init__(self, *args: Any, model: Model, settings: OffPolicySettings, **kwargs: Any) -> None:
-        self.model, self.settings, self._spaces = model, settings, args[:2]
+    def __init__(
+        self, *args: Any, model: Model, settings: OffPolicySettings, rule: Floats | None = None, **kwargs: Any
+    ) -> None:
+        self.model, self.settings, self.rule, self._spaces = model, settings, rule, args[:2]
         super().__init__(*args, **kwargs | {"net_arch": {"pi": [], "qf": [64, 64]}, "activation_fn": nn.SiLU})
 
     def make_critic(self, features_extractor: Any = None) -> Any:
@@ -151,7 +185,7 @@ class _OffPolicy:
 class ProductSACPolicy(_OffPolicy, SACPolicy):
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor: Any = super().make_actor(features_extractor)
-        actor.mu = Observing(actor_network(self.model, self.settings), self.model)
+        actor.mu = Observing(actor_network(self.model, self.settings, self.rule), self.model)
         nn.init.zeros_(actor.log_std.weight)
         nn.init.constant_(actor.log_std.bias, math.log(self.settings.noise))
         return actor
@@ -160,5 +194,7 @@ class ProductSACPolicy(_OffPolicy, SACPolicy):
 class ProductTD3Policy(_OffPolicy, TD3Policy):
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor = super().make_actor(features_extractor)
-        actor.mu = nn.Sequential(Observing(actor_network(self.model, self.settings), self.model), nn.Tanh())
+        actor.mu = nn.Sequential(
+            Observing(actor_network(self.model, self.settings, self.rule), self.model), nn.Tanh()
+        )
         return actor

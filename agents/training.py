@@ -11,17 +11,28 @@ import torch
 
 from flexenv.agents.learners.learner import Learner, restore, state_of, under_prefix, with_prefix
 from flexenv.agents.learners.pathwise import Pathwise
-from flexenv.agents.saved.agent import Agent, Row, one_thread
+from flexenv.agents.learners.plant_pathwise import PlantPathwise
+from flexenv.agents.learners.policy_iteration import PolicyIteration
+from flexenv.agents.saved.agent import RULE, Agent, Row, one_thread
 from flexenv.agents.saved.description import Description
 from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
 from flexenv.agents.saved.tensor_files import Tensors, snapshot
-from flexenv.agents.settings import PathwiseSettings, SB3Settings, settings_for
+from flexenv.agents.settings import (
+    PathwiseSettings,
+    PolicyIterationSettings,
+    SB3Settings,
+    settings_for,
+    strongest_algorithm,
+)
 from flexenv.agents.validation import Validator
-from flexenv.baselines import lower_bound
+from flexenv.baselines import af, best_bound, lower_bound
+from flexenv.baselines.policies.plant_rules import full_rule
+from flexenv.baselines.policies.rule import RulePolicy
 from flexenv.demand.streams import Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import warm_up_periods
+from flexenv.support.compiled import Floats
 from flexenv.support.errors import ConvergenceError, InputError
 from flexenv.support.progress import progress
 
@@ -42,15 +53,19 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def _new_learner(description: Description, device: torch.device) -> Learner:
+def _new_learner(description: Description, device: torch.device, rule: Floats | None) -> Learner:
     model, settings = model_of(description.instance), description.settings
     seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
     if isinstance(settings, PathwiseSettings):
+        if rule is not None:
+            return PlantPathwise(model, settings, seed, device, rule)
         return Pathwise(model, settings, seed, device)
+    if isinstance(settings, PolicyIterationSettings) and rule is not None:
+        return PolicyIteration(model, settings, seed, rule)
     from flexenv.agents.learners.sb3 import SB3Learner
 
     assert isinstance(settings, SB3Settings)
-    return SB3Learner(description.algo, model, settings, seed, device)
+    return SB3Learner(description.algo, model, settings, seed, device, rule)
 
 
 def _is_finite(learner: Learner) -> bool:
@@ -73,11 +88,16 @@ class _Run:
         self, description: Description, device: torch.device, tensors: Tensors, history: list[Row]
     ) -> None:
         self.description, self.history = description, history
-        self.learner = _new_learner(description, device)
-        self.best_weights = under_prefix("best", tensors)
-        self._validator = Validator(model_of(description.instance), description.seed)
-        self._bound = lower_bound(description.instance).cost
         self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
+        self.best_weights = under_prefix("best", tensors)
+        model, rule = model_of(description.instance), None
+        if description.settings.start == "rule":
+            rule = self.best_weights[RULE].numpy() if history else full_rule(model, description.seed)
+        self._fixed = {} if rule is None else {RULE: torch.from_numpy(rule)}
+        yardstick = af(model.instance) if rule is None else RulePolicy("", model, rule)
+        self._validator = Validator(model, description.seed, yardstick)
+        self.learner = _new_learner(description, device, rule)
+        self._bound = (best_bound if model.features else lower_bound)(model.instance).cost
         if history:
             restore(self.learner, tensors)
             self.learner.steps = int(history[-1]["steps"])
@@ -100,7 +120,7 @@ class _Run:
         return f"cost {row[COST]:.5g}{gap}"
 
     def validate(self) -> None:
-        weights = snapshot(self.learner.network.state_dict())
+        weights = snapshot(self.learner.network.state_dict() | self._fixed)
         cost, half_width = self._validator(Agent(self.description, weights))
         row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
         row |= {COST: cost, HALF_WIDTH: half_width}
@@ -150,7 +170,7 @@ def _complete(run: _Run, folder: RunFolder | None) -> Agent:
 def describe(instance: InstanceLike, algo: str, seed: int, settings: Mapping[str, Any]) -> Description:
     """Check what was asked for, and fill in the defaults."""
     problem = load_instance(instance)
-    model_of(problem).require(algo)
+    algo = strongest_algorithm(model_of(problem)) if algo == "auto" else algo
     warm_up_periods(model_of(problem))
     return Description(algo, check_seed(seed), settings_for(algo, model_of(problem), settings), problem)
 
@@ -167,8 +187,9 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Agent:
-    """Train from scratch, and return the checkpoint that did best on the validation stream.
+    """Train, and return the checkpoint that did best on the validation stream.
 
+    On a plant the network steers the rule that `tuned` fits. `algo="auto"` picks the strongest learner.
     `steps` counts simulated periods over all envs. `settings` replaces any defaults (see docs/agents.md).
     With `out`, the agent, a checkpoint and logs are written there after every interval; `resume` carries
     on from them, given the same arguments.

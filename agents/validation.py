@@ -1,29 +1,28 @@
 """Scoring checkpoints quickly, all on one stretch of demand from the selection stream.
 
-The stretch is short, so its luck is measured on the AF policy, whose long-run cost is quick to find, and
-taken out. That is one constant for a whole run: it moves the learning curve, but no choice and no gradient.
+The stretch is short, so its luck is measured on AF or the steered rule, whose long-run cost is quick to find,
+and taken out. That is one constant for a whole run: it moves the learning curve, but no choice and no
+gradient.
 """
 
 import math
 
 import numpy as np
 
-from flexenv.baselines import af
+from flexenv.agents.saved.agent import Agent
+from flexenv.baselines.policies.choice import Rule
 from flexenv.demand.streams import Purpose, stream_keys
-from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.scoring.evaluation import score_policy
-from flexenv.scoring.policy import Policy
 from flexenv.scoring.rollout import Chains, Roller, roller, whole_cycles
 from flexenv.scoring.score import Estimate, estimate
 from flexenv.support.compiled import Floats
 
 
 class Validator:
-    def __init__(self, model: Model, seed: int) -> None:
+    def __init__(self, model: Model, seed: int, yardstick: Rule) -> None:
         self._model = model
         self._keys = stream_keys(seed, Purpose.SELECTION, min(max(1024 // model.products, 16), 256))
-        yardstick = af(model.instance)
         self._long_run = score_policy(yardstick, model, seed, Purpose.SELECTION)
         self._luck = self._chain_costs(yardstick.roll) - self._long_run.cost
 
@@ -32,15 +31,16 @@ class Validator:
         chains, totals = Chains(model, self._keys), np.zeros(len(self._keys))
         for block in chains.blocks(whole_cycles(model, 50 + 5 * model.relaxation)):
             roll(chains.stock, block)
-        horizon = whole_cycles(model, 400 + 5 * model.relaxation)
+        horizon = whole_cycles(model, (1200 if model.features else 400) + 5 * model.relaxation)
         for block in chains.blocks(horizon):
-            levels = roll(chains.stock, block).reshape(model.products, -1)
-            costs, _ = expected_costs(model.loss, levels, block.states[:-1].ravel())
-            totals += costs.reshape(-1, len(totals)).sum(axis=0)
+            levels = roll(chains.stock, block).reshape(model.level_rows, -1)
+            totals += (
+                model.expected_costs(levels, block.states[:-1].ravel()).reshape(-1, len(totals)).sum(axis=0)
+            )
         return totals / horizon
 
-    def __call__(self, policy: Policy) -> Estimate:
-        costs = self._chain_costs(roller(policy, self._model))
+    def __call__(self, policy: Agent) -> Estimate:
+        costs = self._chain_costs(policy.roll if policy.suits(self._model) else roller(policy, self._model))
         if not self._long_run.stable:
             return estimate(costs)
         cost, half_width = estimate(costs - self._luck)

@@ -34,6 +34,7 @@ class FlexCapVecEnv(VecEnv):
         self.simulator = Simulator(instance, num_envs, action_mode, reward_mode)
         self.max_episode_steps = check_count("max_episode_steps", max_episode_steps, 1, MAX_SEED)
         self.shared_demand = check_count("shared_demand", shared_demand, 1, num_envs)
+        self.instance, self.action_mode, self.reward_mode = self.simulator.instance, action_mode, reward_mode
         self.render_mode = None
         codec = self.simulator.codec
         super().__init__(num_envs, codec.observation_space(), codec.action_space())

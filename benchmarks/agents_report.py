@@ -1,12 +1,13 @@
-"""Write the tables and the figure of docs/agent-results.md: python benchmarks/agents_report.py
+"""Write the paper's model's part of docs/agent-results.md: python benchmarks/agents_report.py
 
 Reads agents_results.jsonl and the core leaderboard's docs/results.json, whose scores met the same demand.
-Only the transfer table is simulated here.
+The transfer table is simulated here, if you add --transfer.
 """
 
 import json
 import math
 import statistics
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,7 @@ def on_core(algo: str) -> Table:
             [
                 name,
                 "optimum" if result["optimum"] else "bound",
-                *gap_cells(runs, result["optimum"] or result["lower_bound"]),
+                *gap_cells(runs, result["optimum"] or result["best_bound"]),
                 *(number(cost / rival - 1, "+z.2%") for rival in rivals),
                 seconds(runs),
             ]
@@ -112,6 +113,7 @@ def draw_curves(name: str) -> None:
 
 if __name__ == "__main__":
     tables = {"pathwise": on_core("pathwise"), "ppo": on_core("ppo"), "default": on_default()}
-    for marker, table in (tables | {"ablation": ablation(), "transfer": transfer()}).items():
+    tables |= {"ablation": ablation()} | ({"transfer": transfer()} if "--transfer" in sys.argv else {})
+    for marker, table in tables.items():
         fill(PAGE, marker, table.render("markdown"))
     draw_curves("printed/t9r7")

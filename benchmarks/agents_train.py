@@ -1,4 +1,4 @@
-"""Train and score every agent in docs/agent-results.md: python benchmarks/agents_train.py [PATTERN ...]
+"""Train and score the agents of the paper's model: python benchmarks/agents_train.py [PATTERN ...]
 
 Each finished run is added at once to agents_results.jsonl, and skipped next time unless its settings have
 changed. A pattern such as "ppo core/n10-v1 * 0" picks runs by algorithm, instance, variant and seed.
@@ -67,7 +67,7 @@ class Run(NamedTuple):
     def settings(self) -> dict[str, Any]:
         if self.algo == NEWCOMER:
             return {"steps": 200_000}
-        return dict(describe(self.instance, self.algo, self.seed, self.changes).settings)
+        return describe(self.instance, self.algo, self.seed, self.changes).settings.stored()
 
 
 def all_runs() -> list[Run]:

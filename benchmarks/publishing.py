@@ -6,6 +6,14 @@ from flexenv import load_instance
 from flexenv.support.files import write_atomic
 
 DOCS = Path(__file__).parents[1] / "docs"
+RESULT_FILES = {"frontier": DOCS / "frontier.json", "core": DOCS / "results.json"}
+
+
+def gap_of(result: dict, policy: dict) -> float:
+    """As the leaderboard's tables have it."""
+    if policy["paired_gap"]:
+        return policy["paired_gap"]["mean"]
+    return policy["cost"] / (result["optimum"] or result["best_bound"]) - 1
 
 
 def stationary(instance: str) -> list[str]:

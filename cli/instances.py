@@ -9,7 +9,9 @@ from flexenv.support.errors import check_choice
 
 
 def instances(
-    suite: Annotated[str, typer.Argument(help="core, scale, stated, printed, or a pattern of names.")] = "*",
+    suite: Annotated[
+        str, typer.Argument(help="core, frontier, literature, scale, stated, printed, or a pattern of names.")
+    ] = "*",
     format: Format = "table",
 ) -> None:
     """List the catalogue."""

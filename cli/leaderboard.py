@@ -8,7 +8,7 @@ import typer
 from flexenv.cli.options import Format, Periods, Policies, Seed, split_list
 from flexenv.cli.report import Replace, TableName, check_output, show
 
-SUITE_HELP = "core, stated, printed, scale, a pattern of names, or a folder of instance files."
+SUITE_HELP = "A suite such as frontier or core, a pattern of names, or a folder of instance files."
 AGENT_HELP = (
     "A saved run's folder, a shipped agent's name, or module:name; NAME= before it sets the name. "
     "May be repeated; sources with one name are runs of one entrant."

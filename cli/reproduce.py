@@ -28,13 +28,22 @@ def reproduce(
     seed: Seed = 0,
     periods: Periods = None,
     format: Format = "table",
+    suite: Annotated[
+        str | None, typer.Argument(help="literature, or a pattern within it. Default: the paper.")
+    ] = None,
 ) -> None:
-    """Recompute the paper's tables, and show the printed values beside ours."""
+    """Recompute the paper's tables, or the literature's costs, and show the printed values beside ours."""
     check_choice("format", format, FORMATS)
     chosen = _parse_tables(tables)
-    from flexenv.experiments import reproduction
+    from flexenv.experiments import literature, reproduction
 
-    result = reproduction.reproduce(chosen, reading.lower().rstrip("/"), seed=seed, periods=periods)
+    result: literature.Literature | reproduction.Reproduction
+    if suite is None:
+        result = reproduction.reproduce(chosen, reading.lower().rstrip("/"), seed=seed, periods=periods)
+    elif (tables, reading) != ("1-10", "printed"):
+        raise InputError("suite: --tables and --reading belong to the paper; leave them or the suite out")
+    else:
+        result = literature.reproduce_literature(suite, seed=seed, periods=periods)
     if format == "json":
         print_json(result.to_dict())
     else:

@@ -108,7 +108,10 @@ def train(
     instance: Annotated[
         str | None, typer.Option(help=f"{INSTANCE_HELP} Default: {DEFAULT_INSTANCE}.")
     ] = None,
-    algo: Annotated[str | None, typer.Option(help="ppo (default), sac, td3, a2c or pathwise.")] = None,
+    algo: Annotated[
+        str | None,
+        typer.Option(help="ppo (default), sac, td3, a2c, pathwise, pi, or auto for the strongest."),
+    ] = None,
     steps: Annotated[
         int | None, typer.Option(min=1, help="Simulated periods, in all. Default: sized from the instance.")
     ] = None,
@@ -152,9 +155,14 @@ def train(
         if (run != out) != (len(seeds or []) > 1):
             raise InputError(f"resume: give --seed as it was when {out} was started")
         problem, algo, seeds = instance or saved.instance, algo or saved.algo, seeds or [saved.seed]
-        changes = (dict(saved.settings) if algo == saved.algo else {}) | changes
+        changes = (dict(saved.settings) if algo in (saved.algo, "auto") else {}) | changes
     algo, seeds = (algo or "ppo").lower(), seeds or [0]
-    problem = training.describe(problem, algo, seeds[0], changes).instance
+    described = training.describe(problem, algo, seeds[0], changes)
+    if algo == "auto":
+        say(f"auto picks {described.algo}, the strongest learner for this kind of instance")
+    if described.settings.start == "rule":
+        say("The agent starts from the rule that `tuned` fits, and learns to steer it")
+    problem, algo = described.instance, described.algo
     training.check_device(device)
     out = out or _fresh_folder(f"{algo}-{problem.name}")
     folders = {each: out / f"seed-{each}" if len(seeds) > 1 else out for each in seeds}

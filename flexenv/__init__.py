@@ -76,6 +76,18 @@ ENVIRONMENTS = {
     "FlexCapRegimes-v0": "core/regimes-v1",
     "FlexCapN10-v0": "core/n10-v1",
     "FlexCapN100-v0": "core/n100-v1",
+    "FlexCapPipeline-v0": "frontier/pipeline-v1",
+    "FlexCapOverload-v0": "frontier/overload-v1",
+    "FlexCapChangeover-v0": "frontier/changeover-v1",
+    "FlexCapUnlike-v0": "frontier/unlike-v1",
+    "FlexCapWeekends-v0": "frontier/weekends-v1",
+    "FlexCapBreakdowns-v0": "frontier/breakdowns-v1",
+    "FlexCapPlantSeason-v0": "frontier/season-v1",
+    "FlexCapMachine-v0": "frontier/machine-v1",
+    "FlexCapEverything-v0": "frontier/everything-v1",
+    "FlexCapPlantN10-v0": "frontier/n10-v1",
+    "FlexCapPlantN20-v0": "frontier/n20-v1",
+    "FlexCapPlantN100-v0": "frontier/n100-v1",
 }
 
 for _id, _instance in ENVIRONMENTS.items():

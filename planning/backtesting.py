@@ -36,6 +36,7 @@ from flexenv.scoring.player import playing
 from flexenv.scoring.policy import Policy, ask
 from flexenv.scoring.rollout import warm_up_periods
 from flexenv.scoring.score import Estimate, Score
+from flexenv.scoring.user_code import describe_error
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError, check_choice
 from flexenv.support.progress import progress
@@ -318,12 +319,18 @@ def replay_rest(
     fitters = sorted((name for name in names if name not in RULES), key=lambda name: name != "optimal")
     if entrants := {**agents, **{name: name for name in fitters}}:
         warm_up_periods(model)
-    replays, predictions = {}, {}
+    replays, predictions, failures = {}, {}, []
     with progress("back-testing", len(entrants) + 1, "policies") as bar:
         for name, entrant in entrants.items():
-            policy = policy_on(entrant, instance, seed)
-            replays[name] = _replay_policy(policy, model, demand, states, seed)
-            predictions[name] = evaluate(policy, instance, seed=seed, periods=PREDICTION_PERIODS)
+            try:
+                policy = policy_on(entrant, instance, seed)
+                run = _replay_policy(policy, model, demand, states, seed)
+                predictions[name] = evaluate(policy, instance, seed=seed, periods=PREDICTION_PERIODS)
+                replays[name] = run
+            except Exception as error:  # one failure costs one row
+                failures.append(f"{name} is left out: {describe_error(error)}")
+                if len(failures) == len(names) + len(agents):
+                    raise
             bar.update()
         optimum = foresight.relaxation(
             Plant.of(instance), demand, Stock.of(model, start), model.capacities[states]
@@ -335,8 +342,8 @@ def replay_rest(
     for name in (name for name in names if name in RULES):
         replays[name] = smoothing if name == SMOOTHING else _replay_rule(name, fitted, replayed, model)
         predictions[name] = _UNPREDICTED
-    replays = {name: replays[name] for name in [*names, *agents]}
-    warnings = _warnings(fitted, replayed, replays, predictions)
+    replays = {name: replays[name] for name in [*names, *agents] if name in replays}
+    warnings = (*failures, *_warnings(fitted, replayed, replays, predictions))
     return Backtest(fitted, replayed, seed, replays, optimum, predictions, warnings, smoothing)
 
 

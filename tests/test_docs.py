@@ -57,6 +57,12 @@ def test_the_instances_page_holds_a_valid_file(run):
     assert load_instance("example.toml").state_names == ("calm", "rush")
 
 
+def test_the_plants_page_steps_and_scores_its_file(run):
+    Path("line.toml").write_text(blocks("docs/plants.md", "toml")[0])
+    score = run("docs/plants.md")["score"]
+    assert 0 < score.lost_sale_cost < score.setup_cost < score.cost < 40
+
+
 def test_the_agents_page_moves_a_shipped_agent(run):
     assert run("docs/agents.md")["borrowed"].label == "pathwise (trained on core/n10-v1)"
 

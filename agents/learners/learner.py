@@ -7,17 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flexenv.agents.networks.architectures import Network
 from flexenv.agents.saved.tensor_files import Tensors, load_weights
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Ints
 
 
 class Learner(Protocol):
-    network: Network  # the actor
     weights: torch.nn.Module  # all networks
     optimizers: list[torch.optim.Optimizer]
     steps: int
+
+    @property
+    def network(self) -> torch.nn.Module:
+        """What the agent keeps."""
 
     @property
     def diagnostics(self) -> dict[str, float]: ...

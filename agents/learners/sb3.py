@@ -1,6 +1,7 @@
 """Training with stable-baselines3's PPO, A2C, SAC and TD3, whose updates are left as they are."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +18,17 @@ from flexenv.agents.learners.learner import starting_states
 from flexenv.agents.learners.soap import OPTIMIZERS
 from flexenv.agents.networks.architectures import Network
 from flexenv.agents.networks.rationing import CONTROLS, Rationing
+from flexenv.agents.networks.steering import Steering
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.sb3_policies import ProductPolicy, ProductSACPolicy, ProductTD3Policy
 from flexenv.agents.settings import A2CSettings, SB3Settings
 from flexenv.agents.vec_env import FlexCapVecEnv
+from flexenv.baselines.policies.rule import RulePolicy
 from flexenv.demand.streams import Purpose, child_keys, stream_keys
 from flexenv.problem.model import Model
+from flexenv.problem.states import extras
+from flexenv.scoring.evaluation import score_policy
+from flexenv.support.compiled import Floats
 
 REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -35,9 +41,9 @@ CLASSES: dict[str, tuple[Any, Any]] = {
 
 
 class TrainingEnv(VecEnvWrapper):
-    """Centres and scales rewards, and applies the rationing layer after the algorithm has added its noise."""
+    """Centres and scales rewards, and applies the output layer after the algorithm has added its noise."""
 
-    def __init__(self, model: Model, settings: SB3Settings) -> None:
+    def __init__(self, model: Model, settings: SB3Settings, rule: Floats | None = None) -> None:
         env = FlexCapVecEnv(
             model.instance,
             settings.envs,
@@ -48,22 +54,33 @@ class TrainingEnv(VecEnvWrapper):
         )
         controls = Box(-1.0, 1.0, (CONTROLS * model.products,), np.float32)
         super().__init__(env, action_space=controls if settings.rationing else None)
-        self.simulator, self._settings, self._rationing = env.simulator, settings, Rationing(model)
+        self.simulator, self._settings, self.rule = env.simulator, settings, rule
+        self._layer = Rationing(model) if rule is None else Steering(model, rule)
+        self._centre = settings.reward_centre
+        if rule is not None:
+            cost = score_policy(RulePolicy("", model, rule), model, 0, Purpose.TRAINING, periods=1).cost
+            self._centre += cost if math.isfinite(cost) else 0.0
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
     def step_async(self, actions: Any) -> None:
         if self._settings.rationing:
-            plans = self._rationing.plans(actions, self.simulator.inventory.T, self.simulator.states)
-            actions = 2 * plans / self.simulator.model.capacity - 1
+            simulator = self.simulator
+            state = simulator.stock.T, simulator.states
+            plans = self._layer.plans(actions, *state)
+            actions = (
+                simulator.codec.actions(plans, *state)
+                if simulator.is_plant
+                else 2 * plans / simulator.model.capacity - 1
+            )
         self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
         return (
             observations,
-            (rewards + self._settings.reward_centre) / self._settings.reward_scale,
+            (rewards + self._centre) / self._settings.reward_scale,
             ended,
             infos,
         )
@@ -100,13 +117,14 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
         options["policy_kwargs"] = {
             "instance": model.instance,
             "noise": noise,
+            "rule": env.rule,
             **settings.model_dump(include={"network", "width", "split_critic"}),
         }
         options["normalize_advantage"] = True
         options["rollout_buffer_class"] = SharedDemandBuffer
         options["rollout_buffer_kwargs"] = {"shared_demand": settings.shared_demand}
     else:
-        options["policy_kwargs"] = {"model": model, "settings": settings}
+        options["policy_kwargs"] = {"model": model, "settings": settings, "rule": env.rule}
         options["learning_starts"] = 0  # until then SB3 would act at random, far from any sensible stock
     options["policy_kwargs"]["optimizer_class"] = OPTIMIZERS[settings.optimizer]
     if algo == "a2c":
@@ -119,10 +137,16 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
 
 class SB3Learner:
     def __init__(
-        self, algo: str, model: Model, settings: SB3Settings, seed: int, device: torch.device
+        self,
+        algo: str,
+        model: Model,
+        settings: SB3Settings,
+        seed: int,
+        device: torch.device,
+        rule: Floats | None = None,
     ) -> None:
         self.steps = 0
-        env = TrainingEnv(model, settings)
+        env = TrainingEnv(model, settings, rule)
         algorithm, policy = CLASSES[algo]
         options = _options(algo, settings, env)
         # SB3's own measure of progress restarts with every call of learn().
@@ -130,7 +154,7 @@ class SB3Learner:
         self._env, self._key = env, stream_keys(seed, Purpose.TRAINING, 1)
         together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         self._states = starting_states(model, settings.envs // together).repeat(together)
-        self._inventory = np.tile(model.start, (settings.envs, 1))
+        self._inventory = np.tile(model.initial, (settings.envs, 1))
         self.algorithm = algorithm(policy, env, seed=seed, device=device, **options)
         self.algorithm.set_logger(Logger(None, []))
         self.weights: torch.nn.Module = self.algorithm.policy
@@ -168,8 +192,12 @@ class SB3Learner:
         # Each interval starts from a seed of its own, so a resumed run equals one that was never stopped.
         self.algorithm.set_env(self._env, force_reset=True)
         self.algorithm.set_random_seed(int(child_keys(self._key, self.steps)[0]) % 2**32)
-        starts = zip(self._inventory, self._states, strict=True)
-        self._env.set_options([{"inventory": stock, "demand_state": state} for stock, state in starts])
+        model = self._env.simulator.model
+        parts = {"inventory": self._inventory[:, : model.products], "demand_state": self._states}
+        parts |= extras(model, self._inventory.T)
+        self._env.set_options(
+            [dict(zip(parts, each, strict=True)) for each in zip(*parts.values(), strict=True)]
+        )
         self.algorithm.num_timesteps = self.steps
         self.algorithm.learn(until - self.steps, on_step, log_interval=None, reset_num_timesteps=False)
-        self._inventory, self._states = self._env.simulator.inventory.T.copy(), self._env.simulator.states
+        self._inventory, self._states = self._env.simulator.stock.T.copy(), self._env.simulator.states

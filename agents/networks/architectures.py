@@ -5,10 +5,13 @@ from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
 from flexenv.agents.networks.bridge import call_compiled
-from flexenv.agents.networks.features import FEATURES, WHOLE_SYSTEM, Features
+from flexenv.agents.networks.features import WHOLE_SYSTEM, Features
+from flexenv.agents.networks.plant_features import PlantFeatures
 from flexenv.agents.networks.rationing import CONTROLS
 from flexenv.agents.settings import Settings
 from flexenv.problem.model import Model
+from flexenv.support.compiled import Floats
+from flexenv.support.errors import UnsupportedError
 
 
 def _apply(layer: nn.Linear, columns: Tensor) -> Tensor:
@@ -16,17 +19,24 @@ def _apply(layer: nn.Linear, columns: Tensor) -> Tensor:
 
 
 class Network(nn.Module):
-    """It starts with all outputs at zero."""
+    """It starts with all outputs at zero. Given a `rule`'s table, it reads a plant's features."""
 
-    def __init__(self, model: Model, width: int, outputs: int) -> None:
+    def __init__(self, model: Model, width: int, outputs: int, rule: Floats | None = None) -> None:
         super().__init__()
-        self.features = Features(model)
+        self.products = model.products
+        self.features = Features(model) if rule is None else PlantFeatures(model, rule)
         self.last = nn.Linear(width, outputs)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 
-    def _outputs(self, hidden: Tensor, inventory: Tensor) -> Tensor:
-        return _apply(self.last, hidden).view(-1, *inventory.shape)
+    def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
+        return self.from_features(call_compiled(self.features, states, inventory), states)
+
+    def from_features(self, features: Tensor, states: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _outputs(self, hidden: Tensor, states: Tensor) -> Tensor:
+        return _apply(self.last, hidden).view(-1, self.products, len(states))
 
 
 class SharedNetwork(Network):
@@ -35,35 +45,35 @@ class SharedNetwork(Network):
     So its size is the same for every instance, and reordering the products only reorders the outputs.
     """
 
-    def __init__(self, model: Model, width: int, outputs: int) -> None:
-        super().__init__(model, width, outputs)
-        self.first = nn.Linear(FEATURES, width)
+    def __init__(self, model: Model, width: int, outputs: int, rule: Floats | None = None) -> None:
+        super().__init__(model, width, outputs, rule)
+        self.first = nn.Linear(self.features.count, width)
         self.second = nn.Linear(width, width, bias=False)
         self.pooled = nn.Linear(width, width)
 
-    def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
-        shape = (-1, *inventory.shape)
-        hidden = hardswish(_apply(self.first, call_compiled(self.features, states, inventory).flatten(1)))
+    def from_features(self, features: Tensor, states: Tensor) -> Tensor:
+        shape = (-1, *features.shape[1:])
+        hidden = hardswish(_apply(self.first, features.flatten(1)))
         others = _apply(self.pooled, hidden.view(shape).mean(1))
         hidden = hardswish((self.second.weight @ hidden).view(shape) + others[:, None])
-        return self._outputs(hidden.flatten(1), inventory)
+        return self._outputs(hidden.flatten(1), states)
 
 
 class PlainNetwork(Network):
     """A perceptron on all products' stock and the demand state, tied to one size of instance."""
 
-    def __init__(self, model: Model, width: int, outputs: int) -> None:
+    def __init__(self, model: Model, width: int, outputs: int, rule: Floats | None = None) -> None:
+        if rule is not None:
+            raise UnsupportedError("network: mlp sees no pipeline or set-up; on a plant use shared")
         super().__init__(model, width, outputs * model.products)
         self.own = nn.Linear(model.products, width)
         self.state = nn.Embedding(model.states, width)
         self.second = nn.Linear(width, width)
         nn.init.zeros_(self.state.weight)
 
-    def forward(self, inventory: Tensor, states: Tensor) -> Tensor:
-        hidden = hardswish(
-            _apply(self.own, call_compiled(self.features, states, inventory)[0]) + self.state(states).T
-        )
-        return self._outputs(hardswish(_apply(self.second, hidden)), inventory)
+    def from_features(self, features: Tensor, states: Tensor) -> Tensor:
+        hidden = hardswish(_apply(self.own, features[0]) + self.state(states).T)
+        return self._outputs(hardswish(_apply(self.second, hidden)), states)
 
 
 NETWORKS: dict[str, type[Network]] = {"shared": SharedNetwork, "mlp": PlainNetwork}
@@ -90,6 +100,6 @@ class SplitCritic(nn.Module):
         return value + total
 
 
-def actor_network(model: Model, settings: Settings) -> Network:
-    """The network whose outputs, through tanh, are the controls of rationing or else the env's actions."""
-    return NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1)
+def actor_network(model: Model, settings: Settings, rule: Floats | None = None) -> Network:
+    """The network whose outputs, through tanh, are an output layer's controls or the env's actions."""
+    return NETWORKS[settings.network](model, settings.width, CONTROLS if settings.rationing else 1, rule)

@@ -118,6 +118,8 @@ def _pull_back(
 class Features:
     """A layer from inventory [product, case] to [feature, product, case]. The first is the own stock."""
 
+    count = FEATURES
+
     def __init__(self, model: Model) -> None:
         spread = _total_scale(model)
         spreads = np.array([spread, 2 * (spread + model.shortfall_scale), spread, spread])

@@ -11,17 +11,23 @@ from numpy.typing import ArrayLike
 
 from flexenv.agents.networks.architectures import actor_network
 from flexenv.agents.networks.rationing import Rationing
+from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
+from flexenv.baselines.policies.plant_rules import full_rule
+from flexenv.baselines.policies.rule import ROWS
+from flexenv.demand.sampling import Block
 from flexenv.problem.instance import Instance
-from flexenv.problem.model import model_of
-from flexenv.scoring.policy import as_batch
+from flexenv.problem.model import Model, model_of
+from flexenv.scoring.policy import as_stock
 from flexenv.stepping.spaces import Codec
 from flexenv.support.compiled import Floats
-from flexenv.support.errors import InputError
+from flexenv.support.errors import InputError, UnsupportedError
 from flexenv.support.files import check_writable, write_atomic
 
 WEIGHTS_FILE = "weights.safetensors"
+RULE = "rule"  # the tensor that holds the table of the rule that a network steers
 CHUNK = 4096  # cases x products in one pass, which then stays in the processor's cache
 Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
 
@@ -56,12 +62,43 @@ class Agent:
                 f"agent: its {settings.network} network runs only on {home.name}, where it was trained, "
                 f"not on {self.instance.name}; give that instance, or train with the shared network"
             )
+        if self._is_away and description.algo == "pi":
+            raise UnsupportedError(
+                f"agent: pi learned the values of {home.name}, which do not hold on {self.instance.name}; "
+                "train it there"
+            )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
-        self._model.require("agent")
+        rule = self._rule()
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
-            self._network = actor_network(self._model, settings)
-        load_weights(self._network, self._weights)
-        self._planner = Rationing(self._model) if settings.rationing else Codec(self._model)
+            self._network: torch.nn.Module
+            if description.algo == "pi" and rule is not None:
+                self._network = ValueNetwork(self._model, settings.width, rule, self._weights.get("span"))
+            else:
+                self._network = actor_network(self._model, settings, rule)
+        load_weights(self._network, {name: each for name, each in self._weights.items() if name != RULE})
+        self._planner: Steering | Rationing | Codec
+        if rule is not None:
+            self._planner = Steering(self._model, rule)
+        else:
+            self._planner = Rationing(self._model) if settings.rationing else Codec(self._model)
+        self._compiled = None
+        if isinstance(self._network, ValueNetwork):
+            self._compiled = self._network.policy()
+
+    def _rule(self) -> Floats | None:
+        """The table of the rule that the network steers. On another instance it is fitted anew."""
+        if self.description.settings.start != "rule":
+            self._model.require(f"an agent trained from scratch on {self.description.instance.name}")
+            return None
+        if self._is_away:
+            return full_rule(self._model, self.description.seed)
+        if RULE not in self._weights or self._weights[RULE].shape != (
+            self._model.states,
+            ROWS,
+            self._model.products,
+        ):
+            raise InputError("agent: its weights lack the rule that its settings describe; train it again")
+        return self._weights[RULE].numpy()
 
     @property
     def label(self) -> str:
@@ -77,14 +114,31 @@ class Agent:
     def __repr__(self) -> str:
         return f"Agent({self.label!r}, for {self.instance.name!r})"
 
-    def __call__(self, inventory: ArrayLike, demand_state: ArrayLike | None = None, /) -> Floats:
-        stock, states = as_batch(self._model, inventory, demand_state)
+    def suits(self, model: Model) -> bool:
+        return self._compiled is not None and self._compiled.suits(model)
+
+    def roll(self, stock: Floats, block: Block, /) -> Floats:
+        """Only for a model that the agent `suits`."""
+        assert self._compiled is not None
+        return self._compiled.roll(stock, block)
+
+    def __call__(
+        self,
+        inventory: ArrayLike,
+        demand_state: ArrayLike | None = None,
+        /,
+        pipeline: ArrayLike | None = None,
+        setup: ArrayLike | None = None,
+    ) -> Floats:
+        if self._compiled:
+            return self._compiled(inventory, demand_state, pipeline, setup)
+        stock, states = as_stock(self._model, inventory, demand_state, pipeline, setup)
         with one_thread(), torch.inference_mode():
             cases = -(-CHUNK // self._model.products)
-            chunks = torch.split(torch.from_numpy(np.array(stock.T, np.float32, order="C")), cases, 1)
+            chunks = torch.split(torch.from_numpy(stock.astype(np.float32)), cases, 1)
             their_states = torch.split(torch.from_numpy(states), cases)
             controls = torch.cat(list(map(self._network, chunks, their_states)), 2)
-            plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock, states)
+            plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock.T, states)
         return plans if np.ndim(inventory) > 1 else plans[0]
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

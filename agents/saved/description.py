@@ -18,7 +18,7 @@ from flexenv.support.errors import InputError, check_choice
 from flexenv.support.files import check_format_version, read_mapping
 from flexenv.support.schema import Record, explain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # an agent that steers no rule is still written as version 1
 DESCRIPTION_FILE = "agent.json"
 
 
@@ -52,12 +52,14 @@ class Description:
             "instance": self.instance.fingerprint,
             "algo": self.algo,
             "seed": self.seed,
-            **dict(self.settings),
+            **self.settings.stored(),
         }
 
     @property
     def command(self) -> str:
-        defaults = dict(settings_for(self.algo, model_of(self.instance), {}))
+        model = model_of(self.instance)
+        defaults = dict(settings_for(self.algo, model, {"start": self.settings.start}))
+        defaults["start"] = settings_for(self.algo, model, {}).start
         words = [
             "flexcap",
             "train",
@@ -75,11 +77,11 @@ class Description:
 
     def to_json(self) -> str:
         stored = _Stored(
-            format_version=FORMAT_VERSION,
+            format_version=FORMAT_VERSION if self.settings.start == "rule" else 1,
             algo=self.algo,
             seed=self.seed,
             command=self.command,
-            settings=dict(self.settings),
+            settings=self.settings.stored(),
             versions=self.versions,
             instance=self.instance.to_dict(),
         )

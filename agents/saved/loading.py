@@ -3,12 +3,14 @@
 import os
 from pathlib import Path
 
-from flexenv.agents import ALGORITHMS
+from flexenv.agents import CHOICES
 from flexenv.agents.saved.agent import WEIGHTS_FILE, Agent
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import read_tensors
+from flexenv.agents.settings import strongest_algorithm
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.instance import Instance
+from flexenv.problem.model import model_of
 from flexenv.support.errors import InputError
 
 SHIPPED = Path(__file__).parents[1] / "shipped"  # holds <algorithm>/<instance name>/
@@ -20,7 +22,11 @@ def _shipped_folder(algo: str, instance: Instance) -> Path:
     for folder, name in zip(folders, names, strict=True):
         if load_instance(name).fingerprint == instance.fingerprint:
             return folder
-    borrow = f", or borrow one with {algo}@NAME, where NAME is one of {', '.join(names)}" if names else ""
+    borrow = (
+        f", or borrow one with {algo}@NAME, where NAME is one of {', '.join(names)}"
+        if names and algo != "pi"
+        else ""
+    )
     raise InputError(
         f"agent: no {algo} agent is shipped for {instance.name}; train one with "
         f"`flexcap train --algo {algo}` and give its folder{borrow}"
@@ -35,12 +41,15 @@ def load_agent(source: str | os.PathLike[str], instance: InstanceLike | None = N
     """
     problem = None if instance is None else load_instance(instance)
     algo, _, home = str(source).partition("@")
-    if isinstance(source, str) and algo in ALGORITHMS:
-        folder = _shipped_folder(algo, load_instance(home or problem or DEFAULT_INSTANCE))
+    if isinstance(source, str) and algo in CHOICES:
+        trained_on = load_instance(home or problem or DEFAULT_INSTANCE)
+        folder = _shipped_folder(
+            strongest_algorithm(model_of(trained_on)) if algo == "auto" else algo, trained_on
+        )
     elif not os.path.isdir(folder := Path(source)):
         raise InputError(
             f"agent: {str(source)!r} is not a folder; give a training run's folder, or one of "
-            f"{', '.join(ALGORITHMS)} for a shipped agent"
+            f"{', '.join(CHOICES)} for a shipped agent"
         )
     description = Description.read(folder)
     return Agent(description, read_tensors(folder / WEIGHTS_FILE, description)[0], problem)

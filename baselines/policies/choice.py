@@ -27,10 +27,10 @@ def default_names(instance: InstanceLike = DEFAULT_INSTANCE) -> tuple[str, ...]:
     if not model.features:
         return ("symmetric", "priority", "search", "da", "af", "tuned")
     if model.setup_cost.any() or model.setup_time.any():
-        return ("s_s", "ambs", "tuned")
+        return ("s_s", "ambs", "lookahead", "tuned")
     papers = ("symmetric", "priority", "search", "da") * (set(model.features) <= {"lead_time", "capacity"})
     capped = ("capped_base_stock",) * bool((model.loses_sales * model.lead_time).any())
-    return (*papers, "base_stock", *capped, "tuned")
+    return (*papers, "base_stock", *capped, "lookahead", "tuned")
 
 
 @lru_cache(maxsize=2)

@@ -10,10 +10,11 @@ import numpy as np
 from flexenv.baselines.policies import rule
 from flexenv.baselines.policies.evolution import Trials, evolve, trial_periods
 from flexenv.baselines.policies.rule import RulePolicy
-from flexenv.demand.streams import Purpose, check_seed
+from flexenv.demand.streams import Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.scoring.evaluation import default_periods, score_policy
+from flexenv.scoring.rollout import Chains, warm_up_periods
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import ConvergenceError
 
@@ -22,9 +23,12 @@ Candidate = TypeVar("Candidate")
 NEVER = 1e30
 OWN_LEVELS = 12  # kinds of product, or states, up to which each has parameters of its own
 WORK = 1.5e6  # product-periods of simulation for each parameter, and each root of the products
+MOST_WORK = 3e7
 RATIONING = (rule.WEIGHT, rule.FLOOR, rule.FLOOR_WEIGHT)
-SEQUENCING = (rule.REORDER, rule.RUN, rule.KEEP, rule.JOIN, rule.KNEE)
+SEQUENCING = (rule.REORDER, rule.RUN, rule.KEEP, rule.JOIN, rule.KNEE, rule.SPAN)
 REFINEMENTS = (rule.CAP, rule.BLEND, rule.SMOOTH, rule.LIFT, rule.EARLY, rule.RAMP, rule.OPENING)
+REORDERING = (rule.TARGET, *RATIONING, *SEQUENCING)
+EVERYTHING = (*REORDERING, *REFINEMENTS)
 FACTORS = [
     rule.WEIGHT,
     rule.FLOOR_WEIGHT,
@@ -32,6 +36,7 @@ FACTORS = [
     rule.RAMP,
     rule.KEEP,
     rule.JOIN,
+    rule.SPAN,
 ]  # fitted as logarithms
 
 
@@ -80,7 +85,8 @@ def textbook_rule(model: Model, free: Iterable[int], lots: float = 1.0, late: bo
     table[:, rule.RUN] = above_base * (1.0 if late else 0.5 * (rule.RAMP in free))
     table[:, rule.OPENING] = above_base * late
     table[:, rule.RAMP] = (0.2 if late else 1.0) if rule.RAMP in free else 1e-9
-    table[:, rule.KEEP], table[:, rule.JOIN], table[:, rule.KNEE] = 0.3, 2.0, 0.7
+    table[:, rule.KEEP], table[:, rule.JOIN], table[:, rule.KNEE] = 0.1, 2.0, 0.7
+    table[:, rule.SPAN] = 1.3
     return table
 
 
@@ -124,9 +130,9 @@ def _parts(model: Model, table: Floats, free: Iterable[int]) -> list[_Part]:
         rule.REORDER: sets_up * np.hypot(table[0, rule.PACE], reach / 2) / 2,
         rule.CAP: (table[0, rule.CAP] < NEVER) * model.scale,
         rule.FLOOR: shares * model.levels.spread,
-        rule.WEIGHT: shares * 1.5 * ones,
+        rule.WEIGHT: shares * ones,
         rule.FLOOR_WEIGHT: shares * 1.5 * ones,
-        rule.BLEND: projects * 0.15,
+        rule.BLEND: projects * 0.25,
         rule.SMOOTH: projects * 0.3,
         rule.RUN: model.carryover * sets_up * table[0, rule.STEP],
         rule.OPENING: model.carryover * sets_up * table[0, rule.STEP],
@@ -135,8 +141,9 @@ def _parts(model: Model, table: Floats, free: Iterable[int]) -> list[_Part]:
     runs, queues = model.carryover and shares, model.has_setups and shares
     common = {
         rule.RAMP: runs,
-        rule.KEEP: 2 * runs,
+        rule.KEEP: runs,
         rule.JOIN: queues,
+        rule.SPAN: 0.5 * queues,
         rule.KNEE: 0.4 * queues,
         rule.EARLY: 0.5 * queues,
     }
@@ -160,7 +167,7 @@ def _parts(model: Model, table: Floats, free: Iterable[int]) -> list[_Part]:
     return parts
 
 
-def _best_start(model: Model, free: tuple[int, ...], seed: int, late: bool) -> Floats:
+def _best_start(model: Model, free: tuple[int, ...], seed: int, late: bool = False) -> Floats:
     """Lots that last a whole number of periods are far apart, and descent does not cross between them."""
     if not (rule.REORDER in free and model.levels.lot.any()):
         return textbook_rule(model, free)
@@ -171,11 +178,23 @@ def _best_start(model: Model, free: tuple[int, ...], seed: int, late: bool) -> F
     return starts[trials.costs(RulePolicy("", model, each).roll for each in starts).argmin()]
 
 
-@lru_cache(maxsize=8)
-def fitted_rule(
-    model: Model, free: tuple[int, ...], seed: int, effort: float = 1.0, late: bool = False
-) -> Floats:
-    start = _best_start(model, free, check_seed(seed), late)
+def _centred(model: Model, table: Floats, seed: int) -> Floats:
+    """With the pressure zero on average, so that what answers to it does not also move the mean levels."""
+    chains = Chains(model, stream_keys(seed, Purpose.FITTING, max(512 // model.products, 8) * model.cycle))
+    policy, view = RulePolicy("", model, table), np.empty((4, model.products, len(chains.keys)))
+    gaps = []
+    for length in (warm_up_periods(model), *[1] * 2 * model.states):
+        for block in chains.blocks(length):
+            policy.roll(chains.stock, block)
+        rule.look(model.plant, table, chains.stock, chains.states, view)
+        gaps.append(view[rule.STOCK] - table[chains.states, rule.MIDDLE].T)
+    centred, reach = table.copy(), 5 * np.hypot(table[0, rule.STEP], model.levels.spread)
+    centred[:, rule.MIDDLE] += np.clip(np.mean(gaps, axis=(0, 2)), -reach, reach)
+    return centred
+
+
+def _fitted(model: Model, start: Floats, free: tuple[int, ...], seed: int, effort: float = 1.0) -> Floats:
+    start = _centred(model, start, seed)
     parts = _parts(model, start, free)
     size = sum(len(part.directions) for part in parts)
     # One matrix takes the parameters to the change in the table.
@@ -187,21 +206,19 @@ def fitted_rule(
     def table_at(parameters: Floats) -> Floats:
         change = (parameters @ moves.reshape(size, start.size)).reshape(start.shape)
         table = start + change
-        table[:, FACTORS] = start[:, FACTORS] * np.exp(change[:, FACTORS])
+        table[:, FACTORS] = start[:, FACTORS] * np.exp(3 * np.tanh(change[:, FACTORS] / 3))
         if rule.REORDER not in free:
             table[:, rule.REORDER] += change[:, rule.TARGET]
         return table
 
-    work = effort * min(WORK * (size + 4) * model.products**0.5, 1.5e8)
-    return table_at(
-        evolve(
-            model,
-            lambda each: RulePolicy("", model, table_at(each)).roll,
-            np.zeros(size),
-            check_seed(seed),
-            work,
-        )
-    )
+    work = effort * min(WORK * (size + 4) * model.products**0.5, MOST_WORK * model.products**0.4)
+    best = evolve(model, lambda each: RulePolicy("", model, table_at(each)).roll, np.zeros(size), seed, work)
+    return table_at(best)
+
+
+@lru_cache(maxsize=8)
+def fitted_rule(model: Model, free: tuple[int, ...], seed: int) -> Floats:
+    return _fitted(model, _best_start(model, free, check_seed(seed)), free, seed)
 
 
 def cheapest(model: Model, policies: Sequence[Candidate], seed: int) -> Candidate:
@@ -219,9 +236,14 @@ def cheapest(model: Model, policies: Sequence[Candidate], seed: int) -> Candidat
 @lru_cache(maxsize=4)
 def full_rule(model: Model, seed: int) -> Floats:
     """With every parameter free."""
-    free = (rule.TARGET, *RATIONING, *SEQUENCING, *REFINEMENTS)
-    ways = (False, True) if model.carryover and model.levels.lot.any() else (False,)
-    tables = [fitted_rule(model, free, seed, 3.0 / len(ways) ** 0.5, late) for late in ways]
+    if model.levels.lot.any():
+        tables = [fitted_rule(model, REORDERING, seed)]
+        starts = [tables[0].copy()]
+        starts[0][:, rule.RAMP] = 0.1
+        starts += [_best_start(model, EVERYTHING, seed, late=True)] if model.carryover else []
+    else:
+        tables, starts = [], [textbook_rule(model, EVERYTHING)]
+    tables += [_fitted(model, start, EVERYTHING, check_seed(seed), 2.5 / len(starts)) for start in starts]
     return cheapest(model, [RulePolicy("", model, table) for table in tables], seed).table
 
 

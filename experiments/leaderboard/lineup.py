@@ -84,11 +84,11 @@ def group_agents(agents: Agents) -> dict[str, list[Any]]:
 
 def _trained_seconds(source: str, home: Instance) -> float | None:
     """From the run's log, if that lies beside the agent."""
-    from flexenv.agents import ALGORITHMS
+    from flexenv.agents import CHOICES
     from flexenv.agents.saved import loading, run_folder
 
     algo = source.partition("@")[0]
-    folder = loading.SHIPPED / algo / home.name if algo in ALGORITHMS else Path(source)
+    folder = loading.SHIPPED / algo / home.name if algo in CHOICES else Path(source)
     try:
         with (folder / run_folder.LOG_FILE).open(encoding="utf-8") as log:
             seconds = float(list(csv.DictReader(log))[-1]["seconds"])
@@ -128,9 +128,9 @@ class Lineup:
         return Contender(Entrant(name=name, kind="baseline", digest=digest(name)), cells)
 
     def trained(self, algo: str, steps: int | None) -> Contender:
-        from flexenv.agents import ALGORITHMS
+        from flexenv.agents import CHOICES
 
-        check_choice("train", algo, ALGORITHMS)
+        check_choice("train", algo, CHOICES)
         cells = [self._repeated(self._cell(each, "trained", algo, steps=steps)) for each in self.instances]
         return Contender(Entrant(name=f"{algo} (trained)", kind="trained", digest=digest(algo, steps)), cells)
 

@@ -1,5 +1,7 @@
 """Whether plans are feasible, and the capacity that they use."""
 
+import math
+
 import numpy as np
 
 from flexenv.problem.model import Model
@@ -36,15 +38,17 @@ def check_plans(plans: object, model: Model, stock: Floats, states: Ints) -> Flo
             f"policy: returned shape {array.shape}, not {shape}; it gets a batch of states, one a row, "
             "and must return one plan a row"
         )
+    # This runs every period for a user's policy, so each array operation counts.
     slop = TOLERANCE * model.capacity
-    if not np.isfinite(array @ model.use).all():
-        raise InputError("policy: a plan holds NaN or infinity; return finite quantities")
-    if array.min() < -slop / model.use.max():
-        raise InputError(f"policy: infeasible plan with a quantity of {array.min():g}; return none below 0")
-    made: Floats = (np.rint(array) if model.whole_units else array).clip(min=0)
+    made: Floats = np.maximum(np.rint(array) if model.whole_units else array, 0.0)
     used = capacity_used(model, made, stock)
-    excess = used - model.capacities[states]
-    if excess.max() > (min(slop, model.use.min() / 2) if model.whole_units else slop):
+    excess = used - (model.capacities[states] if "capacity" in model.features else model.capacity)
+    lowest, most = array.min(), excess.max()
+    if not (math.isfinite(lowest) and math.isfinite(most)):
+        raise InputError("policy: a plan holds NaN or infinity; return finite quantities")
+    if lowest < 0 and lowest < -slop / model.use.max():
+        raise InputError(f"policy: infeasible plan with a quantity of {lowest:g}; return none below 0")
+    if most > 0 and most > (min(slop, model.use.min() / 2) if model.whole_units else slop):
         case = excess.argmax()
         counted = [name for name in ("capacity_use", "setup_time") if name in model.features]
         raise InputError(

@@ -21,8 +21,7 @@ from flexenv.scoring.layers import (
     is_normaliser,
     layers_of,
 )
-from flexenv.stepping.simulator import Simulator
-from flexenv.stepping.spaces import ACTION_MODES, Codec
+from flexenv.stepping.spaces import Codec
 from flexenv.support.errors import InputError
 
 GIVE_WRAP = "give the function that wraps the env, as in flexenv.as_policy(model, instance, wrap=wrap)"
@@ -67,14 +66,6 @@ def _read_subprocess(trained: Trained, envs: Any) -> None:
             (trained.changing if name in gymnasium.wrappers.__all__ else trained.unchecked).append(name)
 
 
-def _read_simulator(trained: Trained, simulator: Simulator) -> None:
-    codecs = {mode: Codec(simulator.model, mode) for mode in ACTION_MODES}
-    trained.instance = simulator.instance
-    trained.action_mode = next(
-        mode for mode, codec in codecs.items() if np.array_equal(codec.settings, simulator.codec.settings)
-    )
-
-
 def _read_env(trained: Trained, env: Any) -> None:
     *wrappers, base = layers = layers_of(env)
     if is_a(base, "SubprocVecEnv"):
@@ -82,8 +73,6 @@ def _read_env(trained: Trained, env: Any) -> None:
             _read_subprocess(trained, base)
     else:
         _read_settings(trained, lambda name: getattr(base, name, None))
-        if isinstance(simulator := getattr(base, "simulator", None), Simulator):
-            _read_simulator(trained, simulator)
         if trained.instance and not type(base).__module__.startswith("flexenv."):
             trained.unchecked.append(type(base).__name__)
     make_env = None

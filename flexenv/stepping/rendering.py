@@ -39,7 +39,7 @@ def render(
     model, stock = simulator.model, simulator.stock[:, env, None]
     on_order = positions(model, stock)[:, 0] - inventory
     remarks = [
-        f", on order {on_order[n]:,.1f}" * bool(model.lead_time[n])
+        f", on order {_amount(on_order[n])}" * bool(model.lead_time[n])
         + ", set up" * bool(model.carryover and stock[-1, 0] == n)
         for n in range(model.products)
     ]
@@ -48,14 +48,24 @@ def render(
     if len(rows) > SHOWN_PRODUCTS:
         title += f", the {SHOWN_PRODUCTS} lowest stocks of {len(rows)}"
         rows = sorted(rows, key=lambda row: row[1])[:SHOWN_PRODUCTS]
-    extent = max(model.newsvendor.max(), *(abs(row[1]) for row in rows)) or 1.0
+    extent = (
+        max(
+            (model.levels.target if model.features else model.newsvendor).max(),
+            *(abs(row[1]) for row in rows),
+        )
+        or 1.0
+    )
     width = WIDTH + PLANT_WIDTH * bool(model.depth or model.carryover)
     scene = Scene(printable(title), rows, extent, *simulator.last_use(env, production), width)
     return _text(scene) if mode == "ansi" else _picture(scene)
 
 
+def _amount(value: float) -> str:
+    return f"{value:,.1f}" if not 0 < value < 0.1 else f"{value:.2g}"
+
+
 def _stock(amount: float) -> str:
-    return f"{'backlog' if amount < 0 else 'stock'} {abs(amount):,.1f}"
+    return f"{'backlog' if amount < 0 else 'stock'} {_amount(abs(amount))}"
 
 
 def _text(scene: Scene) -> str:
@@ -63,10 +73,10 @@ def _text(scene: Scene) -> str:
     for name, stock, made, remark in scene.rows:
         bar = round(15 * abs(stock) / scene.extent)
         left, right = ("-" * bar, "") if stock < 0 else ("", "#" * bar)
-        lines.append(f"{name:<12.12} {left:>15}|{right:<15} {_stock(stock):<16} made {made:,.1f}{remark}")
+        lines.append(f"{name:<12.12} {left:>15}|{right:<15} {_stock(stock):<16} made {_amount(made)}{remark}")
     bar = round(29 * scene.used / (scene.capacity or 1))
     return "\n".join(
-        [*lines, f"{'capacity':<12} [{'=' * bar:<29}] {scene.used:,.1f} of {scene.capacity:g}", ""]
+        [*lines, f"{'capacity':<12} [{'=' * bar:<29}] {_amount(scene.used)} of {scene.capacity:g}", ""]
     )
 
 
@@ -88,10 +98,10 @@ def _picture(scene: Scene) -> NDArray[np.uint8]:
     for row, (name, stock, made, remark) in enumerate(scene.rows, 1):
         colour = BACKLOG_COLOUR if stock < 0 else STOCK_COLOUR
         end = zero + (RIGHT - zero) * stock / scene.extent
-        line(row, name, zero, end, colour, f"{_stock(stock)}, made {made:,.1f}{remark}")
+        line(row, name, zero, end, colour, f"{_stock(stock)}, made {_amount(made)}{remark}")
     last = len(scene.rows) + 1
     draw.line((zero, ROW, zero, ROW * last), "black")
     end = LEFT + (RIGHT - LEFT) * scene.used / (scene.capacity or 1)
-    line(last + 1, "capacity used", LEFT, end, MADE_COLOUR, f"{scene.used:,.1f} of {scene.capacity:g}")
+    line(last + 1, "capacity used", LEFT, end, MADE_COLOUR, f"{_amount(scene.used)} of {scene.capacity:g}")
     draw.rectangle((LEFT, ROW * (last + 1) + 6, RIGHT, ROW * (last + 2) - 6), outline="black")
     return np.array(image)

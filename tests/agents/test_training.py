@@ -15,6 +15,7 @@ from flexenv.scoring.score import Estimate
 
 BRIEF = {
     "pathwise": {"envs": 8, "steps": 1536},
+    "pi": {"envs": 8, "steps": 432, "window": 8, "batches": 2},
     "ppo": {"envs": 8, "steps": 384, "n_steps": 8, "batch_size": 32},
     "a2c": {"envs": 8, "steps": 384, "n_steps": 4},
     "sac": {"envs": 8, "steps": 96, "batch_size": 16, "buffer_size": 48},

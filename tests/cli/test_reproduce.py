@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 
 import pytest
 
@@ -48,3 +49,10 @@ def test_bad_input_names_the_field(flexcap, flag, value):
     code, _, error = flexcap("reproduce", f"--{flag}", value)
     assert code == 2
     assert error.startswith(f"error: {flag}")
+
+
+def test_the_literature_is_shown_beside_our_costs(flexcap):
+    code, out, _ = flexcap("reproduce", "literature/setup-m10", "--format", "json")
+    [entry] = json.loads(out)["entries"]
+    assert (code, entry["published"], round(entry["ours"], 3)) == (0, 35.022, 35.022)
+    assert "no published costs" in flexcap("reproduce", "core")[2]

@@ -99,3 +99,10 @@ def test_a_product_first_sold_in_the_replay_is_served_late(weekly):
 def test_wrong_splits(weekly, split):
     with pytest.raises(InputError, match="split: "):
         backtest(read_history(weekly), split=split, **ASSUMED)
+
+
+def test_a_failing_agent_costs_its_own_row(weekly):
+    result = backtest(read_history(weekly), ["af"], {"broken": lambda stock: 1 / 0}, **ASSUMED)
+    assert list(result.replays) == ["af"]
+    assert "broken is left out" in result.warnings[0]
+    assert "ZeroDivisionError" in result.warnings[0]

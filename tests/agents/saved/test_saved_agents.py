@@ -9,7 +9,7 @@ import pytest
 
 from flexenv import InputError, evaluate, instance_names, load_instance
 from flexenv.agents import ALGORITHMS, load_agent, train
-from flexenv.baselines import lower_bound, tuned
+from flexenv.baselines import known_optimum, lower_bound, tuned
 
 STORED = Path(__file__).with_name("format_1")
 
@@ -62,7 +62,7 @@ def test_damaged_weights_are_refused(folder, damage, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "upgrade flexcap"),
+        ({"format_version": 3}, "upgrade flexcap"),
         ({"seed": 7}, "checksum"),
         ({"algo": "dqn"}, "algo"),
         ({"settings": {}}, "steps: is missing"),
@@ -99,7 +99,26 @@ def test_core_agents_are_shipped_and_made_by_the_defaults(algo, name):
     assert shlex.split(agent.description.command)[2:] == ["--instance", name, "--algo", algo, "--seed", "0"]
 
 
-@pytest.mark.parametrize("algo", ALGORITHMS)
+@pytest.mark.parametrize("name", instance_names("frontier"))
+@pytest.mark.parametrize("algo", ["ppo", "auto"])
+def test_frontier_agents_are_shipped_and_made_by_the_defaults(algo, name):
+    description = load_agent(algo, name).description
+    assert shlex.split(description.command)[2:] == [
+        "--instance",
+        name,
+        "--algo",
+        description.algo,
+        "--seed",
+        "0",
+    ]
+
+
+def test_a_shipped_plant_agent_is_within_a_percent_of_the_optimum():
+    name = "frontier/machine-v1"
+    assert evaluate(load_agent("auto", name), name, periods=100_000).cost < 1.01 * known_optimum(name).cost
+
+
+@pytest.mark.parametrize("algo", [algo for algo in ALGORITHMS if algo != "pi"])
 def test_shipped_agents_meet_their_targets_on_the_default_instance(algo):
     target = {"pathwise": 0.005, "ppo": 0.01}.get(algo, 0.05)
     score = evaluate(load_agent(algo), periods=200_000)
