@@ -138,8 +138,8 @@ class _Run:
         if stayed_finite and last[COST] <= DIVERGED * best[COST] + 1e-9:
             return
         ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
-        problem = f"training diverged: it {ending}; try a lower learning_rate"
-        if best is self.history[0]:
+        problem = f"training diverged: it {ending}; try a lower learning_rate or more steps"
+        if best is self.history[0] and self.description.settings.start == "scratch":
             raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
         kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
         warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)

@@ -122,7 +122,7 @@ def evolve(
     chains = min(max(round(work / steps / per_chain), 4), 256)
     steps = min(max(math.ceil(work / chains / per_chain), 40), steps)
     # With many products even the fewest steps can far exceed the work allowed, so each is made smaller.
-    excess = steps * chains * per_chain / work
+    excess = steps * chains * per_chain / max(work, 1)
     chains, pairs = (1 if excess > 2 else chains), (PAIRS // 2 if excess > 6 else PAIRS)
     trials = Trials(model, seed, Purpose.FITTING, chains)
     random = np.random.default_rng(int(trials.chains.keys[0]))

@@ -181,3 +181,16 @@ def test_the_search_gives_feasible_plans_and_prices_them_as_the_network_does(see
             record[TAKEN], abs=1e-3 * network.scale, rel=1e-4
         )
         assert not model.carryover or record[LAST].tolist() == chains.stock[-1].tolist()
+
+
+def test_a_run_that_only_harms_the_rule_warns_and_keeps_it(machine, monkeypatch):
+    costs = [10, 20]
+    monkeypatch.setattr(training, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
+    with pytest.warns(training.DivergenceWarning, match="checkpoint at 0 steps"):
+        agent = train(machine, algo="pi", settings={**BRIEF["pi"], "checkpoints": 1})
+    model = model_of(machine)
+    state = [[1, 0], [9, -2]], 0, [[0], [1]], 0
+    assert (
+        agent(*state[:2], pipeline=state[2], setup=0).tolist()
+        == RulePolicy("", model, textbook_rule(model, EVERYTHING))(*state).tolist()
+    )
