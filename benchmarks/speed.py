@@ -149,6 +149,8 @@ def released() -> None:
         return show("released instances", "needs --release")
     jobs: dict[str, list[Any]] = {}
     for name, instance in flexenv.ENVIRONMENTS.items():
+        if instance not in flexenv.instance_names("core"):
+            continue
         size = flexenv.load_instance(instance).num_products
         jobs[f"{name}, single"] = ["stepping", name, None, 4000]
         jobs[f"{name}, 1,024 envs"] = ["stepping", name, 1024, 900 // size]

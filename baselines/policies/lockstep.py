@@ -91,6 +91,7 @@ def _roll(
         _descend(capacity, wanted, drops, shares, totals, running)
         for i in range(chains):
             totals[i], running[i] = capacity / max(totals[i], capacity), 0.0
+        for i in range(chains if whole_units else 0):
             offsets[i] = MARGIN + uniform(block.keys[t, i], ROUNDING_SLOT) * (1 - 2 * MARGIN)
         for n in range(products):
             for i in range(chains):

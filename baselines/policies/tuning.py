@@ -17,11 +17,11 @@ from flexenv.baselines.policies.allocation import BaseStockPolicy, allocate
 from flexenv.baselines.policies.balancing import search
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.dynamics import transition
-from flexenv.problem.loss import LossTable, expected_cost
+from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.scoring.evaluation import default_periods, score_policy
 from flexenv.scoring.rollout import Chains, warm_up_periods
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, thread_map
+from flexenv.support.compiled import Floats, Ints, filling_kernel, thread_map
 from flexenv.support.progress import progress
 
 KNOTS = 14
@@ -31,7 +31,7 @@ LEARNING_RATE = 0.08
 CHAINS = 2
 
 
-@inline_kernel
+@filling_kernel
 def _forward(
     path: Floats,
     capacity: float,
@@ -48,27 +48,15 @@ def _forward(
             levels[n, t], stock[n] = transition(stock[n], plans[t, n], demand[n, t])
 
 
-@kernel
-def _simulate(
-    path: Floats, capacity: float, table: LossTable, stock: Floats, demand: Floats, states: Ints
-) -> tuple[Floats, Floats]:
-    """Move `stock` on. Return the total cost's gradient in the path, and each period's knot and share."""
-    products, periods = demand.shape
-    plans, slopes, places = (
-        np.empty((periods, products)),
-        np.empty((products, periods)),
-        np.empty((periods, 2)),
-    )
-    _forward(path, capacity, stock, demand, states, plans, slopes, places)
-    for n in range(products):
-        for t in range(periods):
-            slopes[n, t] = expected_cost(table, states[t] * products + n, slopes[n, t])[1]
-
-    gradient, worth = np.zeros(path.shape), np.zeros(products)  # worth: the cost to come of one more unit
-    for t in range(periods - 1, -1, -1):
+@filling_kernel
+def _backward(
+    path: Floats, states: Ints, plans: Floats, slopes: Floats, places: Floats, worth: Floats, gradient: Floats
+) -> None:
+    """`worth` is the cost to come of one more unit of each product."""
+    for t in range(len(plans) - 1, -1, -1):
         state, knot, share = states[t], int(places[t, 0]), places[t, 1]
         weighted = total = 0.0
-        for n in range(products):
+        for n in range(len(worth)):
             worth[n] += slopes[n, t]
             if knot >= 0 and plans[t, n] > 0:
                 drop = path[state, knot, n] - path[state, knot + 1, n]
@@ -76,20 +64,26 @@ def _simulate(
                 total += drop
         # A unit more of a rationed product moves all of them along the path; otherwise it is just not made.
         price = weighted / total if total > 0 else 0.0
-        for n in range(products):
+        for n in range(len(worth)):
             if plans[t, n] > 0:
                 gradient[state, max(knot, 0), n] += (1 - share) * (worth[n] - price)
                 gradient[state, knot + 1, n] += share * (worth[n] - price)
                 worth[n] = price
-    return gradient, places
 
 
 def _run(model: Model, path: Floats, chains: Chains, periods: int) -> tuple[Floats, Floats, Ints]:
+    """Move a chain on.
+
+    Return the cost's gradient in the path, and each period's knot and share, and state.
+    """
     block = model.sampler.block(chains.keys, np.array([chains.time]), chains.states, periods)
     chains.time, chains.states = chains.time + periods, block.states[-1]
-    states = block.states[:-1, 0]
-    stock, demand = chains.stock.reshape(-1), block.demand.reshape(model.products, -1)
-    return *_simulate(path, model.capacity, model.loss, stock, demand, states), states
+    states, demand = block.states[:-1].ravel(), block.demand.reshape(model.products, -1)
+    plans, levels, places = np.empty(demand.T.shape), np.empty(demand.shape), np.empty((periods, 2))
+    _forward(path, model.capacity, chains.stock.reshape(-1), demand, states, plans, levels, places)
+    slopes, gradient = expected_costs(model.loss, levels, states)[1], np.zeros(path.shape)
+    _backward(path, states, plans, slopes, places, np.zeros(model.products), gradient)
+    return gradient, places, states
 
 
 def _thin(model: Model, path: Floats, chains: Chains, periods: int) -> Floats:

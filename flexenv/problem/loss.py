@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.demand.marginal import Marginal
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Floats, Ints, filling_kernel, inline_kernel
 
 CELLS = 1024
 
@@ -44,12 +44,14 @@ def shortage(table: LossTable, law: int, level: float) -> tuple[float, float]:
     distance = level - table.laws[law, 0]
     if not distance >= 0:
         return table.laws[law, 2] - level, 1.0
-    cell = int(CELLS * distance / (distance + table.laws[law, 1]))
-    low, high = table.guide[law, cell], table.guide[law, cell + 1]
-    while low < high:
-        middle = (low + high + 1) >> 1
-        is_below = table.pieces[middle, 0] <= level
-        low, high = (middle if is_below else low), (high if is_below else middle - 1)
+    # Unsigned indices save numba's checks for negative ones.
+    cell = np.uint64(CELLS * distance / (distance + table.laws[law, 1]))
+    first, last = table.guide[law, cell], table.guide[law, cell + np.uint64(1)]
+    while first < last:
+        middle = (first + last + 1) >> 1
+        is_below = table.pieces[np.uint64(middle), 0] <= level
+        first, last = (middle if is_below else first), (last if is_below else middle - 1)
+    low = np.uint64(first)
     step = level - table.pieces[low, 0]
     chance = table.pieces[low, 2] - step * table.pieces[low, 3]
     return table.pieces[low, 1] - step * (table.pieces[low, 2] + chance) / 2, chance
@@ -64,12 +66,15 @@ def expected_cost(table: LossTable, law: int, level: float) -> tuple[float, floa
     return cost, holding - (holding + backorder) * chance
 
 
-@kernel
+@filling_kernel
+def _write_costs(table: LossTable, levels: Floats, states: Ints, costs: Floats, slopes: Floats) -> None:
+    for n in range(len(levels)):
+        for i in range(levels.shape[1]):
+            costs[n, i], slopes[n, i] = expected_cost(table, states[i] * len(levels) + n, levels[n, i])
+
+
 def expected_costs(table: LossTable, levels: Floats, states: Ints) -> tuple[Floats, Floats]:
     """G and its slope for levels indexed [product, case], each case in its own demand state."""
-    products, cases = levels.shape
-    costs, slopes = np.empty((products, cases)), np.empty((products, cases))
-    for n in range(products):
-        for i in range(cases):
-            costs[n, i], slopes[n, i] = expected_cost(table, states[i] * products + n, levels[n, i])
+    costs, slopes = np.empty(levels.shape), np.empty(levels.shape)
+    _write_costs(table, np.ascontiguousarray(levels), states, costs, slopes)
     return costs, slopes

@@ -8,7 +8,7 @@ import numpy as np
 from flexenv.demand.sampling import Block
 from flexenv.problem.loss import LossTable, shortage
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Floats, Ints, kernel
+from flexenv.support.compiled import Floats, Ints, filling_kernel, vector_kernel
 
 BASIS = 4
 
@@ -34,44 +34,74 @@ class Tally(NamedTuple):
         return np.asarray(sums / self.moments[0].sum(axis=0))
 
 
-@kernel
-def add_block(
-    tally: Tally, table: LossTable, levels: Floats, block: Block, shape: Floats, starts: Ints, length: int
+@vector_kernel
+def _add_controls(controls: Floats, shares: Floats, shocks: Floats, weights: Floats) -> None:
+    for kind in range(len(shocks)):
+        for index in range(BASIS):
+            for i in range(len(shares)):
+                controls[kind, index, i] += weights[index, i] * shocks[kind, i] * shares[i]
+
+
+@filling_kernel
+def _add_block(
+    tally: Tally,
+    table: LossTable,
+    levels: Floats,
+    block: Block,
+    shape: Floats,
+    starts: Ints,
+    length: int,
+    work: Floats,
 ) -> None:
-    """Add each chain's `length` periods from its start, which is counted from the block's."""
     products, periods, chains = block.demand.shape
-    totals, shocks = np.zeros((periods, chains)), np.zeros((periods, chains))
+    totals, sums, shocks, weights, shares = (
+        work[:periods],
+        work[periods:],
+        work[-9:-6],
+        work[-6:-2],
+        work[-2:],
+    )
     for n in range(products):
         for t in range(periods):
             for i in range(chains):
-                if not 0 <= t - starts[i] < length:
-                    continue
-                law, level = block.states[t, i] * products + n, levels[n, t, i]
-                mean, missing = table.laws[law, 2], shortage(table, law, level)[0]
-                tally.stock[n, i] += level - mean + missing
-                tally.backlog[n, i] += missing
-                tally.unmet[n, i] += min(missing, mean)
-                totals[t, i] += level
-                shocks[t, i] += block.demand[n, t, i] - mean
+                if 0 <= t - starts[i] < length:
+                    law, level = block.states[t, i] * products + n, levels[n, t, i]
+                    mean, missing = table.laws[law, 2], shortage(table, law, level)[0]
+                    tally.stock[n, i] += level - mean + missing
+                    tally.backlog[n, i] += missing
+                    tally.unmet[n, i] += min(missing, mean)
+                    totals[t, i] += level
+                    sums[t, i] += block.demand[n, t, i] - mean
+    has_states = shape.shape[1] > 1
     for t in range(periods):
         for i in range(chains):
+            shares[0, i] = shares[1, i] = 0.0
             if not 0 <= t - starts[i] < length:
                 continue
             if len(levels) > products:
                 tally.setups[i] += levels[products, t, i]
             for n in range(products if t - starts[i] == length - 1 else 0):
                 tally.last[n, i] = levels[n, t, i]
-            state, total, shock = block.states[t, i], totals[t, i], shocks[t, i]
-            for power, value in enumerate((1.0, total, total * total)):
-                tally.moments[power, state, i] += value
+            state, total, shock = np.uint64(block.states[t, i]), totals[t, i], sums[t, i]
+            tally.moments[0, state, i] += 1.0
+            tally.moments[1, state, i] += total
+            tally.moments[2, state, i] += total * total
             place = (total - shape[0, state]) * shape[1, state]
-            squared = (shock * shock - shape[2, state]) * shape[3, state]
-            jump = shape[4, block.states[t + 1, i]] - shape[5, state]
-            busy = int(shape[4, state] > 0)
-            for index, weight in enumerate((1.0, place, min(place, 0.0), min(place + 1.5, 0.0))):
-                tally.controls[busy, 0, index, i] += weight * shock
-                tally.controls[busy, 1, index, i] += weight * squared
-                tally.controls[busy, 2, index, i] += weight * jump
+            weights[0, i], weights[1, i] = 1.0, place
+            weights[2, i], weights[3, i] = min(place, 0.0), min(place + 1.5, 0.0)
+            shocks[0, i], shocks[1, i] = shock, (shock * shock - shape[2, state]) * shape[3, state]
+            shocks[2, i] = shape[4, np.uint64(block.states[t + 1, i])] - shape[5, state]
+            shares[np.uint64(has_states and shape[4, state] > 0), i] = 1.0
+        for busy in range(1 + has_states):
+            _add_controls(tally.controls[busy], shares[busy], shocks[: 2 + has_states], weights)
+
+
+def add_block(
+    tally: Tally, table: LossTable, levels: Floats, block: Block, shape: Floats, starts: Ints, length: int
+) -> None:
+    """Add each chain's `length` periods from its start, which is counted from the block's."""
+    periods, chains = block.keys.shape
+    _add_block(tally, table, levels, block, shape, starts, length, np.zeros((2 * periods + 9, chains)))
 
 
 def control_shape(model: Model, moments: Floats) -> Floats:
