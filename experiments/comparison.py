@@ -157,6 +157,9 @@ class Comparison:
         ]
         if self.optimal_samples and self.references.reference:
             notes.append("Gaps are paired too, with the optimal policy on that demand.")
+            if self.optimum and (best := self.gap(self.best)) and best.mean + best.half_width < 0:
+                error = self.optimum.error / self.optimum.cost
+                notes.append(f"A gap below zero is the solver's own error, which it puts at {error:.2%}.")
         return notes + self.reasons()
 
     def table(self) -> Table:
