@@ -9,32 +9,30 @@ from typing import Any
 
 import torch
 
+from flexenv.agents.defaults import settings_for, strongest_algorithm
 from flexenv.agents.learners.learner import Learner, restore, state_of, under_prefix, with_prefix
 from flexenv.agents.learners.pathwise import Pathwise
 from flexenv.agents.learners.plant_pathwise import PlantPathwise
 from flexenv.agents.learners.policy_iteration import PolicyIteration
-from flexenv.agents.saved.agent import RULE, Agent, Row, one_thread
-from flexenv.agents.saved.description import Description
+from flexenv.agents.networks.rationing import Rationing
+from flexenv.agents.networks.steering import AnySteering, Steering, fitted_steering, stored_steering
+from flexenv.agents.saved.agent import Agent, Row, one_thread
+from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
 from flexenv.agents.saved.tensor_files import Tensors, snapshot
 from flexenv.agents.settings import (
     PathwiseSettings,
     PolicyIterationSettings,
     SB3Settings,
-    settings_for,
-    strongest_algorithm,
 )
 from flexenv.agents.validation import Validator
 from flexenv.baselines import af, best_bound, lower_bound
-from flexenv.baselines.policies.plant_rules import full_rule
-from flexenv.baselines.policies.rule import RulePolicy
 from flexenv.demand.streams import Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import warm_up_periods
-from flexenv.support.compiled import Floats
 from flexenv.support.errors import ConvergenceError, InputError
-from flexenv.support.progress import progress
+from flexenv.support.progress import announce, progress
 
 COST, HALF_WIDTH = "validation/cost", "validation/half_width"
 DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
@@ -53,19 +51,19 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def _new_learner(description: Description, device: torch.device, rule: Floats | None) -> Learner:
+def _new_learner(description: Description, device: torch.device, steering: AnySteering | None) -> Learner:
     model, settings = model_of(description.instance), description.settings
     seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
     if isinstance(settings, PathwiseSettings):
-        if rule is not None:
-            return PlantPathwise(model, settings, seed, device, rule)
-        return Pathwise(model, settings, seed, device)
-    if isinstance(settings, PolicyIterationSettings) and rule is not None:
-        return PolicyIteration(model, settings, seed, rule)
+        if isinstance(steering, Steering):
+            return PlantPathwise(model, settings, seed, device, steering.rule)
+        return Pathwise(model, settings, seed, device, steering or Rationing(model))
+    if isinstance(settings, PolicyIterationSettings) and isinstance(steering, Steering):
+        return PolicyIteration(model, settings, seed, steering)
     from flexenv.agents.learners.sb3 import SB3Learner
 
     assert isinstance(settings, SB3Settings)
-    return SB3Learner(description.algo, model, settings, seed, device, rule)
+    return SB3Learner(description.algo, model, settings, seed, device, steering)
 
 
 def _is_finite(learner: Learner) -> bool:
@@ -90,13 +88,17 @@ class _Run:
         self.description, self.history = description, history
         self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
         self.best_weights = under_prefix("best", tensors)
-        model, rule = model_of(description.instance), None
-        if description.settings.start == "rule":
-            rule = self.best_weights[RULE].numpy() if history else full_rule(model, description.seed)
-        self._fixed = {} if rule is None else {RULE: torch.from_numpy(rule)}
-        yardstick = af(model.instance) if rule is None else RulePolicy("", model, rule)
+        model, start, steering = model_of(description.instance), description.settings.start, None
+        if start != "scratch":
+            steering = (
+                stored_steering(model, self.best_weights)
+                if history
+                else fitted_steering(model, start, description.seed)
+            )
+        self._fixed = steering.tensors if steering else {}
+        yardstick = steering.baseline if steering else af(model.instance)
         self._validator = Validator(model, description.seed, yardstick)
-        self.learner = _new_learner(description, device, rule)
+        self.learner = _new_learner(description, device, steering)
         self._bound = (best_bound if model.features else lower_bound)(model.instance).cost
         if history:
             restore(self.learner, tensors)
@@ -108,10 +110,13 @@ class _Run:
 
     @property
     def best_row(self) -> Row:
-        """The latest that ties with the lowest. Within noise, more training is the better bet."""
+        """The latest that ties with the lowest, and is no worse than the start.
+
+        Within noise, more training is the better bet.
+        """
         lowest = min(self.history, key=lambda row: row[COST])
-        ties = (row for row in reversed(self.history) if row[COST] <= lowest[COST] + lowest[HALF_WIDTH])
-        return next(ties, lowest)
+        limit = min(lowest[COST] + lowest[HALF_WIDTH], self.history[0][COST])
+        return next((row for row in reversed(self.history) if row[COST] <= limit), lowest)
 
     @property
     def status(self) -> str:
@@ -135,11 +140,16 @@ class _Run:
 
     def check_outcome(self, stayed_finite: bool) -> None:
         best, last = self.best_row, self.history[-1]
+        is_untrained, steers = best is self.history[0], self.description.settings.start != "scratch"
+        if is_untrained and steers:
+            announce(
+                "No checkpoint beat the baseline that training started from, so the agent makes its plans."
+            )
         if stayed_finite and last[COST] <= DIVERGED * best[COST] + 1e-9:
             return
         ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
         problem = f"training diverged: it {ending}; try a lower learning_rate or more steps"
-        if best is self.history[0] and self.description.settings.start == "scratch":
+        if is_untrained and not steers:
             raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
         kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
         warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)
@@ -189,18 +199,20 @@ def train(
 ) -> Agent:
     """Train, and return the checkpoint that did best on the validation stream.
 
-    On a plant the network steers the rule that `tuned` fits. `algo="auto"` picks the strongest learner.
+    The setting `start` says whether it begins from a baseline's plans, as it must on a plant.
+    `algo="auto"` picks the strongest learner.
     `steps` counts simulated periods over all envs. `settings` replaces any defaults (see docs/agents.md).
     With `out`, the agent, a checkpoint and logs are written there after every interval; `resume` carries
     on from them, given the same arguments.
     """
-    description = describe(
-        instance, algo, seed, {**(settings or {}), **({} if steps is None else {"steps": steps})}
-    )
-    chosen_device, folder = check_device(device), None
-    checkpoint: tuple[Tensors, list[Row]] = {}, []
     if resume and (out is None or overwrite):
         raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
+    changes = {**(settings or {}), **({} if steps is None else {"steps": steps})}
+    if resume and out is not None and Path(out, DESCRIPTION_FILE).exists():
+        saved = Description.read(Path(out))  # its settings hold, as a later release may have other defaults
+        changes = (dict(saved.settings) if algo in (saved.algo, "auto") else {}) | changes
+    description, chosen_device, folder = describe(instance, algo, seed, changes), check_device(device), None
+    checkpoint: tuple[Tensors, list[Row]] = {}, []
     if out is not None:
         check_free(Path(out), may_exist=resume or overwrite)
         folder = RunFolder(Path(out), description)

@@ -11,8 +11,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from agents_train import ABLATIONS, DEFAULT, SEEDS, Run, stored_results
-from publishing import DOCS, fill, stationary
+from agents_train import ABLATIONS, DEFAULT, LOG, SEEDS, VARIANTS, Run
+from publishing import DOCS, fill
 
 import flexenv
 from flexenv import baselines
@@ -22,9 +22,9 @@ from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
 from flexenv.support.figures import save_figure
 
 PAGE = DOCS / "agent-results.md"
-HOMES = (DEFAULT, "core/variable-v1", "core/n10-v1", "core/n100-v1")
+HOMES = (DEFAULT, "core/variable-v1")
 AWAY = ("scale/n3-v1", "scale/n10-v1", "scale/n30-v1", "scale/n100-v1")
-RUNS = stored_results()
+RUNS = LOG.read()
 CORE = {
     result["instance"]: result for result in json.loads(Path(DOCS, "results.json").read_text())["results"]
 }
@@ -52,24 +52,18 @@ def seconds(runs: list[dict[str, Any]]) -> Cell:
     return number(statistics.mean(run["cpu_seconds"] for run in runs), ".0f")
 
 
-def on_core(algo: str) -> Table:
+def on_core() -> Table:
     rows: list[list[Cell]] = []
-    for name, result in CORE.items():
-        runs = seeds_of(algo, name)
-        cost = statistics.mean(run["cost"] or math.inf for run in runs)
-        rivals = baseline_cost(name, "tuned"), min(baseline_cost(name, each) for each in stationary(name))
-        rows.append(
-            [
-                name,
-                "optimum" if result["optimum"] else "bound",
-                *gap_cells(runs, result["optimum"] or result["best_bound"]),
-                *(number(cost / rival - 1, "+z.2%") for rival in rivals),
-                seconds(runs),
-            ]
-        )
-    return Table(
-        ["instance", "gap to", "gap", "by seed (%)", "against tuned", "against stationary", "s"], rows
-    )
+    for name in CORE:
+        tuned = baseline_cost(name, "tuned")
+        for variant in VARIANTS:
+            if all(both := [seeds_of(algo, name, variant) for algo in ("pathwise", "ppo")]):
+                row: list[Cell] = [name, both[0][0]["settings"].get("start", "scratch")]
+                for runs in both:
+                    excess = ", ".join(f"{100 * (run['cost'] / tuned - 1):+z.2f}" for run in runs)
+                    row += [Figure(excess), seconds(runs)]
+                rows.append(row)
+    return Table(["instance", "start", "pathwise (%)", "s", "ppo (%)", "s"], rows)
 
 
 def on_default() -> Table:
@@ -112,7 +106,7 @@ def draw_curves(name: str) -> None:
 
 
 if __name__ == "__main__":
-    tables = {"pathwise": on_core("pathwise"), "ppo": on_core("ppo"), "default": on_default()}
+    tables = {"core": on_core(), "default": on_default()}
     tables |= {"ablation": ablation()} | ({"transfer": transfer()} if "--transfer" in sys.argv else {})
     for marker, table in tables.items():
         fill(PAGE, marker, table.render("markdown"))

@@ -5,24 +5,21 @@ changed. A pattern such as "ppo core/n10-v1 * 0" picks runs by algorithm, instan
 Seed 0 of each default run replaces the shipped agent. agents_report.py makes the tables.
 """
 
-import json
-import sys
 import time
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from run_log import RunLog
+
 import flexenv
-from flexenv.agents.saved.agent import one_thread
 from flexenv.agents.saved.loading import SHIPPED
 from flexenv.agents.training import describe, train
 
-RESULTS = Path(__file__).with_name("agents_results.jsonl")
-FORMAT_VERSION = 1
 SEEDS = (0, 1, 2)
 DEFAULT = "stated/t9r7"
 NEWCOMER = "newcomer"  # SB3's PPO as it comes, on the registered env
 
+VARIANTS: dict[str, dict[str, Any]] = {"default": {}, "scratch": {"start": "scratch"}}
 # The algorithm, the instance, and for each variant the settings that it changes.
 # PPO and pathwise run shorter than by default, so each has a row of its own with no other change.
 ABLATIONS: dict[tuple[str, str], dict[str, dict[str, Any]]] = {
@@ -56,12 +53,9 @@ class Run(NamedTuple):
     variant: str
     seed: int
 
-    def __str__(self) -> str:
-        return " ".join(map(str, self))
-
     @property
     def changes(self) -> dict[str, Any]:
-        return {} if self.variant == "default" else ABLATIONS[self.algo, self.instance][self.variant]
+        return (VARIANTS | ABLATIONS.get((self.algo, self.instance), {}))[self.variant]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -71,19 +65,20 @@ class Run(NamedTuple):
 
 
 def all_runs() -> list[Run]:
-    cases = [
-        (algo, name, "default") for algo in ("pathwise", "ppo") for name in flexenv.instance_names("core")
+    """An agent that starts from `tuned` has one seed, and the same from scratch has three."""
+    core = [
+        Run(algo, name, "default", 0)
+        for algo in ("pathwise", "ppo")
+        for name in flexenv.instance_names("core")
     ]
+    steered = [run for run in core if "start" in run.settings]
+    cases = [(run.algo, run.instance, "scratch" if run in steered else "default") for run in core]
     cases += [(algo, DEFAULT, "default") for algo in ("a2c", "sac", "td3", NEWCOMER)]
     cases += [(*case, variant) for case, variants in ABLATIONS.items() for variant in variants]
-    return [Run(*case, seed) for seed in SEEDS for case in cases]
+    return [*steered, *(Run(*case, seed) for seed in SEEDS for case in cases)]
 
 
-def stored_results() -> dict[Run, dict[str, Any]]:
-    """The newest result of each run that was made with today's settings."""
-    rows = map(json.loads, RESULTS.read_text().splitlines() if RESULTS.exists() else [])
-    newest = {Run(*(row[field] for field in Run._fields)): row for row in rows}
-    return {run: newest[run] for run in all_runs() if newest.get(run, {}).get("settings") == run.settings}
+LOG = RunLog(Path(__file__).with_name("agents_results.jsonl"), all_runs(), "settings")
 
 
 def measure(run: Run) -> dict[str, Any]:
@@ -103,20 +98,8 @@ def measure(run: Run) -> dict[str, Any]:
         policy.save(SHIPPED / run.algo / run.instance, overwrite=True)
     score = flexenv.evaluate(policy, run.instance)
     figures = {"cost": score.cost, "half_width": score.half_width} if score.stable else {"cost": None}
-    return {**figures, "cpu_seconds": seconds, "settings": run.settings, **details}
-
-
-def main(patterns: list[str]) -> None:
-    done = stored_results()
-    chosen = [run for pattern in patterns for run in all_runs() if fnmatchcase(str(run), pattern)]
-    for run in dict.fromkeys(chosen):
-        if run not in done:
-            with one_thread():
-                row = {"format_version": FORMAT_VERSION, **run._asdict(), **measure(run)}
-            with RESULTS.open("a") as file:
-                file.write(json.dumps(row, separators=(",", ":")) + "\n")
-            print(f"{run}: cost {row['cost']}, {row['cpu_seconds']} CPU seconds", flush=True)
+    return {**figures, "cpu_seconds": seconds, **details}
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["*"])
+    LOG.complete(measure)

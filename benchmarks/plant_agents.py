@@ -5,21 +5,18 @@ at once to plant_agents.jsonl, and skipped next time unless its settings or its 
 on `frontier` replaces the shipped agent. plant_report.py makes the tables.
 """
 
-import json
-import sys
 import time
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from run_log import RunLog
+
 import flexenv
+from flexenv.agents.networks.steering import fitted_steering
 from flexenv.agents.saved.loading import SHIPPED
 from flexenv.agents.training import describe, train
-from flexenv.baselines.policies.plant_rules import full_rule
 from flexenv.problem.model import model_of
 
-RESULTS = Path(__file__).with_name("plant_agents.jsonl")
-FORMAT_VERSION = 1
 LOST_SALES = [f"literature/lost-poisson-p{cost}-l{lead}" for lead in (2, 4, 10) for cost in (4, 9, 19, 39)]
 LOT_SIZING = flexenv.instance_names("literature/lots-*")
 REPEATED = ("frontier/changeover-v1", "literature/lots-n5-d08-c30", "literature/lost-poisson-p9-l4")
@@ -29,9 +26,6 @@ class Run(NamedTuple):
     algo: str
     instance: str
     seed: int
-
-    def __str__(self) -> str:
-        return " ".join(map(str, self))
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -44,19 +38,17 @@ def all_runs() -> list[Run]:
     return [Run(algo, *case) for case in cases for algo in ("auto", "ppo")]
 
 
-def stored_results() -> dict[Run, dict[str, Any]]:
-    rows = map(json.loads, RESULTS.read_text().splitlines() if RESULTS.exists() else [])
-    newest = {Run(*(row[field] for field in Run._fields)): row for row in rows}
-    return {run: newest[run] for run in all_runs() if newest.get(run, {}).get("identity") == run.identity}
+LOG = RunLog(Path(__file__).with_name("plant_agents.jsonl"), all_runs(), "identity")
 
 
 def measure(run: Run) -> dict[str, Any]:
-    """The time leaves out the fit of the rule, which both algorithms share."""
-    full_rule(model_of(flexenv.load_instance(run.instance)), run.seed)
+    """The time leaves out the fit of the baseline that training starts from."""
+    steering = fitted_steering(model_of(flexenv.load_instance(run.instance)), run.identity["start"], run.seed)
     started = time.process_time()
     agent = train(run.instance, algo=run.algo, seed=run.seed)
     seconds = round(time.process_time() - started, 1)
-    row = {"cpu_seconds": seconds, "identity": run.identity, "digest": agent.digest}
+    row = {"cpu_seconds": seconds, "digest": agent.digest}
+    row["start"] = steering.baseline.name or "rule"
     row["curve"] = [round(each["validation/cost"], 4) for each in agent.history]
     if run.seed == 0 and run.instance.startswith("frontier/"):  # the leaderboard scores these
         agent.save(SHIPPED / agent.description.algo / run.instance, overwrite=True)
@@ -70,18 +62,5 @@ def measure(run: Run) -> dict[str, Any]:
     }
 
 
-def main(patterns: list[str]) -> None:
-    done = stored_results()
-    chosen = [run for pattern in patterns for run in all_runs() if fnmatchcase(str(run), pattern)]
-    for run in dict.fromkeys(chosen):
-        if run not in done:
-            row = {"format_version": FORMAT_VERSION, **run._asdict(), **measure(run)}
-            with RESULTS.open("a") as file:
-                file.write(json.dumps(row, separators=(",", ":")) + "\n")
-            print(
-                f"{run}: cost {row.get('cost')}, {row['cpu_seconds']} CPU seconds, {row['curve']}", flush=True
-            )
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["*"])
+    LOG.complete(measure)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from plant_agents import LOST_SALES, LOT_SIZING, REPEATED, Run, stored_results
+from plant_agents import LOG, LOST_SALES, LOT_SIZING, REPEATED, Run
 from publishing import DOCS, RESULT_FILES, fill
 
 import flexenv
@@ -20,7 +20,7 @@ from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
 from flexenv.problem.literature import published_costs
 from flexenv.support.figures import new_figure, save_figure
 
-RUNS = stored_results()
+RUNS = LOG.read()
 FRONTIER = {each["instance"]: each for each in json.loads(RESULT_FILES["frontier"].read_text())["results"]}
 OURS = {
     (each["instance"], each["our_method"]): each["ours"]
@@ -42,6 +42,20 @@ def cost(run: Run) -> Cell:
     return with_error(row["cost"] / products, row["half_width"] / products, ".3f")
 
 
+def baseline_cost(instance: str, name: str) -> Cell:
+    """`reproduce` leaves out the instances that are ours, where only AMBS is a yardstick."""
+    if (instance, name) in OURS or name != "ambs":
+        return number(OURS.get((instance, name)))
+    score = flexenv.evaluate(baselines.ambs(instance), instance, periods=50_000)
+    return number(score.cost / flexenv.load_instance(instance).num_products)
+
+
+def unimproved(instance: str) -> str:
+    """The agents for which no checkpoint beat the start."""
+    curves = {algo: RUNS[Run(algo, instance, 0)]["curve"] for algo in ALGOS}
+    return ", ".join(algo for algo, curve in curves.items() if min(curve[1:]) > curve[0])
+
+
 def seconds(instance: str) -> Cell:
     return Figure(", ".join(f"{RUNS[Run(algo, instance, 0)]['cpu_seconds']:.0f}" for algo in ALGOS))
 
@@ -51,12 +65,16 @@ def on_frontier() -> Table:
     for name in FRONTIER:
         tuned = entry(name, "tuned")
         samples = np.array(tuned["runs"][0]["samples"])
-        row: list[Cell] = [name, RUNS[Run("auto", name, 0)]["identity"]["algo"]]
+        row: list[Cell] = [
+            name,
+            RUNS[Run("ppo", name, 0)]["start"],
+            RUNS[Run("auto", name, 0)]["identity"]["algo"],
+        ]
         for algo in ALGOS:
             excess = (entry(name, algo)["runs"][0]["samples"] - samples) / tuned["cost"]
             row.append(with_error(excess.mean(), 1.97 * excess.std(ddof=1) / len(excess) ** 0.5, "+z.2%"))
         rows.append([*row, seconds(name), number(tuned["seconds"], ".0f")])
-    return Table(["plant", "auto is", "auto", "ppo", "training (s)", "fitting tuned (s)"], rows)
+    return Table(["plant", "tuned is", "auto is", "auto", "ppo", "s (auto, ppo)", "s (tuned)"], rows)
 
 
 def beside_published(names: list[str], columns: dict[str, str], ours: tuple[str, ...]) -> Table:
@@ -68,14 +86,15 @@ def beside_published(names: list[str], columns: dict[str, str], ours: tuple[str,
             [
                 name.removeprefix("literature/"),
                 *(number(published.get(key)) for key in columns),
-                *(number(OURS.get((name, key))) for key in ours),
+                *(baseline_cost(name, key) for key in ours),
                 *(cost(Run(algo, name, 0)) for algo in reversed(ALGOS)),
                 number(known.cost / size, ".3f"),
                 seconds(name),
+                unimproved(name),
             ]
         )
     headings = [*(f"their {each}" for each in columns.values()), *ours, "ppo", "auto", "optimum or bound"]
-    return Table(["instance", *headings, "s (auto, ppo)"], rows)
+    return Table(["instance", *headings, "s (auto, ppo)", "gained nothing"], rows)
 
 
 def by_seed() -> Table:

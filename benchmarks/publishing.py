@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from flexenv import load_instance
 from flexenv.support.files import write_atomic
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -14,11 +13,6 @@ def gap_of(result: dict, policy: dict) -> float:
     if policy["paired_gap"]:
         return policy["paired_gap"]["mean"]
     return policy["cost"] / (result["optimum"] or result["best_bound"]) - 1
-
-
-def stationary(instance: str) -> list[str]:
-    """The paper's policies with one set of base-stocks. With demand states, ours of AF has one for each."""
-    return ["symmetric", "priority", "search", "da"] + ["af"] * (load_instance(instance).num_states == 1)
 
 
 def fill(page: Path, marker: str, text: str) -> None:

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 RUNS = Path("runs")
 MAX_SEEDS = 100
+STARTS = {"rule": "the plans of the rule for plants", "tuned": "the plans of `tuned`"}
 
 
 def _parse_seeds(text: str) -> list[int]:
@@ -160,8 +161,8 @@ def train(
     described = training.describe(problem, algo, seeds[0], changes)
     if algo == "auto":
         say(f"auto picks {described.algo}, the strongest learner for this kind of instance")
-    if described.settings.start == "rule":
-        say("The agent starts from the rule that `tuned` fits, and learns to steer it")
+    if described.settings.start != "scratch":
+        say(f"The agent starts from {STARTS[described.settings.start]}, and learns to improve on them")
     problem, algo = described.instance, described.algo
     training.check_device(device)
     out = out or _fresh_folder(f"{algo}-{problem.name}")

@@ -64,7 +64,7 @@ def test_the_plants_page_steps_and_scores_its_file(run):
 
 
 def test_the_agents_page_moves_a_shipped_agent(run):
-    assert run("docs/agents.md")["borrowed"].label == "pathwise (trained on core/n10-v1)"
+    assert run("docs/agents.md")["borrowed"].label == "pathwise (trained on stated/t9r7)"
 
 
 def test_the_planning_page_replays_a_history(run):

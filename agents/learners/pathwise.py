@@ -48,12 +48,14 @@ def cost_slopes(model: Model, levels: Tensor, states: Tensor) -> Tensor:
 
 
 class Pathwise:
-    def __init__(self, model: Model, settings: PathwiseSettings, seed: int, device: torch.device) -> None:
+    def __init__(
+        self, model: Model, settings: PathwiseSettings, seed: int, device: torch.device, layer: Rationing
+    ) -> None:
         torch.manual_seed(seed)
         self._model, self._settings, self._device = model, settings, device
         self.network: Network = actor_network(model, settings)
         self._pricer = NETWORKS[settings.network](model, settings.width, 2)
-        self._rationing = Rationing(model)
+        self._rationing = layer
         self.weights: nn.Module = nn.ModuleList([self.network, self._pricer]).to(device)
         self.optimizers: list[torch.optim.Optimizer] = [
             OPTIMIZERS[settings.optimizer](network.parameters()) for network in (self.network, self._pricer)

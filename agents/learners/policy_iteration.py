@@ -2,7 +2,7 @@
 
 The policy picks the plan that a learned value of the resulting stock ranks best. Rollouts of that policy,
 with a little exploring, then move the values towards their lambda-returns in average cost. The first values
-are the rule's own.
+are those of the baseline that it starts from.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from flexenv.agents.learners.learner import starting_states
 from flexenv.agents.learners.soap import OPTIMIZERS
+from flexenv.agents.networks.steering import Steering
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.networks.valued_search import BEST, LAST, LUCK, TAKEN
 from flexenv.agents.saved.tensor_files import Tensors
@@ -23,14 +24,16 @@ from flexenv.problem.model import Model
 from flexenv.scoring.rollout import Chains
 from flexenv.support.compiled import Floats, Ints
 
-RULE_SHARE = 0.08  # of a run, in which the rule's values are learned
+RULE_SHARE = 0.08  # of a run, in which the baseline's values are learned
 
 
 class PolicyIteration:
-    def __init__(self, model: Model, settings: PolicyIterationSettings, seed: int, rule: Floats) -> None:
+    def __init__(
+        self, model: Model, settings: PolicyIterationSettings, seed: int, steering: Steering
+    ) -> None:
         torch.manual_seed(seed)
         self._model, self._settings = model, settings
-        self.network = ValueNetwork(model, settings.width, rule)
+        self.network = ValueNetwork(model, settings.width, steering)
         self.weights: nn.Module = self.network
         self.optimizers: list[torch.optim.Optimizer] = [
             OPTIMIZERS[settings.optimizer](self.network.parameters())

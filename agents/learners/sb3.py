@@ -10,6 +10,7 @@ import torch
 from gymnasium.spaces import Box
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn, VecEnvWrapper
@@ -18,17 +19,16 @@ from flexenv.agents.learners.learner import starting_states
 from flexenv.agents.learners.soap import OPTIMIZERS
 from flexenv.agents.networks.architectures import Network
 from flexenv.agents.networks.rationing import CONTROLS, Rationing
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.steering import AnySteering, Steering
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.sb3_policies import ProductPolicy, ProductSACPolicy, ProductTD3Policy
 from flexenv.agents.settings import A2CSettings, SB3Settings
 from flexenv.agents.vec_env import FlexCapVecEnv
-from flexenv.baselines.policies.rule import RulePolicy
 from flexenv.demand.streams import Purpose, child_keys, stream_keys
 from flexenv.problem.model import Model
 from flexenv.problem.states import extras
 from flexenv.scoring.evaluation import score_policy
-from flexenv.support.compiled import Floats
+from flexenv.support.compiled import Float32s
 
 REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -43,26 +43,33 @@ CLASSES: dict[str, tuple[Any, Any]] = {
 class TrainingEnv(VecEnvWrapper):
     """Centres and scales rewards, and applies the output layer after the algorithm has added its noise."""
 
-    def __init__(self, model: Model, settings: SB3Settings, rule: Floats | None = None) -> None:
+    def __init__(self, model: Model, settings: SB3Settings, steering: AnySteering | None = None) -> None:
+        self._group = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         env = FlexCapVecEnv(
             model.instance,
             settings.envs,
             action_mode="quantity" if settings.rationing else "order_up_to",
             reward_mode=settings.reward_mode,
             max_episode_steps=settings.episode_steps,
-            shared_demand=settings.shared_demand if isinstance(settings, A2CSettings) else 1,
+            shared_demand=self._group,
         )
         controls = Box(-1.0, 1.0, (CONTROLS * model.products,), np.float32)
         super().__init__(env, action_space=controls if settings.rationing else None)
-        self.simulator, self._settings, self.rule = env.simulator, settings, rule
-        self._layer = Rationing(model) if rule is None else Steering(model, rule)
+        self.simulator, self._settings = env.simulator, settings
+        self._layer, self.rule = steering or Rationing(model), steering.rule if steering else None
         self._centre = settings.reward_centre
-        if rule is not None:
-            cost = score_policy(RulePolicy("", model, rule), model, 0, Purpose.TRAINING, periods=1).cost
+        if isinstance(steering, Steering):
+            cost = score_policy(steering.baseline, model, 0, Purpose.TRAINING, periods=1).cost
             self._centre += cost if math.isfinite(cost) else 0.0
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
+
+    def regroup(self) -> Float32s:
+        """Give each group of envs the stock of its first, and return the observations."""
+        simulator, size = self.simulator, self._group
+        simulator.stock[:] = simulator.stock[:, ::size].repeat(size, axis=1)
+        return simulator.codec.observations(simulator.stock.T, simulator.states)
 
     def step_async(self, actions: Any) -> None:
         if self._settings.rationing:
@@ -104,6 +111,23 @@ class SharedDemandBuffer(RolloutBuffer):
             groups -= groups.mean(axis=1, keepdims=True)
 
 
+class _Regrouping(BaseCallback):
+    """Starts each rollout with a group's envs in one state, so that only their actions tell them apart.
+
+    Set-up cycles drift out of step, and then the same demand is no longer the same luck.
+    """
+
+    def __init__(self, env: TrainingEnv) -> None:
+        super().__init__()
+        self._env = env
+
+    def _on_rollout_start(self) -> None:
+        self.model._last_obs = self._env.regroup()
+
+    def _on_step(self) -> bool:
+        return True
+
+
 def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, Any]:
     model = env.simulator.model
     known = inspect.signature(CLASSES[algo][0]).parameters
@@ -143,15 +167,16 @@ class SB3Learner:
         settings: SB3Settings,
         seed: int,
         device: torch.device,
-        rule: Floats | None = None,
+        steering: AnySteering | None = None,
     ) -> None:
         self.steps = 0
-        env = TrainingEnv(model, settings, rule)
+        env = TrainingEnv(model, settings, steering)
         algorithm, policy = CLASSES[algo]
         options = _options(algo, settings, env)
         # SB3's own measure of progress restarts with every call of learn().
         options["learning_rate"] = lambda _: settings.learning_rate_at(self.steps)
         self._env, self._key = env, stream_keys(seed, Purpose.TRAINING, 1)
+        self._regroups = isinstance(settings, A2CSettings) and settings.regroup
         together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         self._states = starting_states(model, settings.envs // together).repeat(together)
         self._inventory = np.tile(model.initial, (settings.envs, 1))
@@ -199,5 +224,6 @@ class SB3Learner:
             [dict(zip(parts, each, strict=True)) for each in zip(*parts.values(), strict=True)]
         )
         self.algorithm.num_timesteps = self.steps
-        self.algorithm.learn(until - self.steps, on_step, log_interval=None, reset_num_timesteps=False)
+        callbacks = [ConvertCallback(on_step), *[_Regrouping(self._env)] * self._regroups]
+        self.algorithm.learn(until - self.steps, callbacks, log_interval=None, reset_num_timesteps=False)
         self._inventory, self._states = self._env.simulator.stock.T.copy(), self._env.simulator.states

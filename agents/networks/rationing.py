@@ -112,7 +112,7 @@ class Rationing:
     def plans(self, controls: Array, inventory: Floats, states: Ints) -> Floats:
         """Feasible plans, as from `Codec.plans`. A row holds one control of all products after another."""
         shaped, stock = (np.array(rows.T, float, order="C") for rows in (controls, inventory))
-        columns = _solve(self._tables, states, shaped.reshape(CONTROLS, *stock.shape), stock).plans
+        columns = self(states, shaped.reshape(CONTROLS, *stock.shape), stock)[0]
         # Under an astronomical backlog, rounding errors alone could exceed the capacity.
         columns *= self._tables.capacity / np.maximum(columns.sum(axis=0), self._tables.capacity)
         if self._whole_units:

@@ -3,32 +3,35 @@
 Products share its weights, so any number of them will do.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, silu
 
 from flexenv.agents.networks.plant_features import fixed_features
+from flexenv.agents.networks.steering import Steering
 from flexenv.agents.networks.value_moves import FIRST_ROW, LOW, PER_KNOT, Values
 from flexenv.agents.networks.valued_search import ROUNDS, ValuedSearch
 from flexenv.baselines.policies import rule
-from flexenv.baselines.policies.rule import RulePolicy
+from flexenv.baselines.policies.ranking import RankingPolicy
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.scoring.rollout import Chains, warm_up_periods
 from flexenv.support.compiled import Floats, Ints
 
-MOST_KNOTS, FEWEST_KNOTS, ROWS = 72, 20, 6000
+MOST_KNOTS, FEWEST_KNOTS, ROWS = 72, 40, 6000
+CORRECTION = 0.1  # the size of what is learned on top of priced values, against the whole
+MANY = 12  # products
 BENDS = 8  # of the features along a product's stock
 
 
-def _visited(model: Model, table: Floats) -> tuple[Floats, Floats]:
-    """Each product's range of stock under the rule, with room on both sides."""
-    chains, policy = (
-        Chains(model, stream_keys(0, Purpose.FITTING, max(512 // model.products, 16))),
-        RulePolicy("", model, table),
-    )
+def _visited(model: Model, steering: Steering) -> tuple[Floats, Floats]:
+    """Each product's range of stock under the baseline, with room on both sides."""
+    chains = Chains(model, stream_keys(0, Purpose.FITTING, max(512 // model.products, 16)))
+    policy, table = steering.baseline, steering.rule
     for block in chains.blocks(warm_up_periods(model)):
         policy.roll(chains.stock, block)
     view, seen = np.empty((4, model.products, len(chains.keys))), []
@@ -43,21 +46,31 @@ def _visited(model: Model, table: Floats) -> tuple[Floats, Floats]:
     ) / 8
 
 
+def _priced_curves(model: Model, steering: Steering) -> Callable[[Floats], Floats] | None:
+    """Among many products one's curve is lost in the others' noise, so `lookahead`'s are the first guess."""
+    baseline = steering.baseline
+    if model.products > MANY and isinstance(baseline, RankingPolicy) and baseline.has_curves:
+        return baseline.curves
+    return None
+
+
 class ValueNetwork(nn.Module):
     rounds: Tensor  # of search; none until the values are worth following
 
-    def __init__(self, model: Model, width: int, table: Floats, span: Tensor | None = None) -> None:
+    def __init__(self, model: Model, width: int, steering: Steering, span: Tensor | None = None) -> None:
         """`span` is a saved network's: the range of stock that its tables cover."""
         super().__init__()
-        span = torch.tensor(np.array(_visited(model, table))) if span is None else span
+        span = torch.tensor(np.array(_visited(model, steering))) if span is None else span
         self.register_buffer("span", span)
-        self._model, self._rule, fixed = model, table, fixed_features(model, table)
+        self._model, self._steering, table = model, steering, steering.rule
+        fixed = fixed_features(model, table)
         # Products that are alike in all that matters share their rows.
         traits = np.vstack(
             [fixed.transpose(0, 2, 1).reshape(-1, model.products), model.plant, model.std, model.newsvendor]
         )
         _, firsts, kinds = np.unique(traits, axis=1, return_index=True, return_inverse=True)
         low, high = span.numpy()[:, firsts]
+        priced = _priced_curves(model, steering)
         knots = min(max(ROWS // (len(firsts) * model.states), FEWEST_KNOTS), MOST_KNOTS)
         spacing = (high - low) / (knots - 1)
         if model.whole_units:
@@ -78,15 +91,25 @@ class ValueNetwork(nn.Module):
         self._inputs = torch.tensor(
             np.stack([np.broadcast_to(each, self._shape).ravel() for each in columns], 1)
         ).float()
-        scales = model.holding[firsts] * ((high - low) / 5) ** 2 / pace
+        scales = (
+            model.holding[firsts] * ((high - low) / 5) ** 2 / pace * (1 if priced is None else CORRECTION)
+        )
         self._scales = torch.tensor(np.broadcast_to(scales[:, None], self._shape).ravel()).float()
         self.scale = float(np.sqrt((scales[kinds] ** 2).mean()))
         self._costs = np.append(
             self._period_costs(stock[kinds])[:, firsts], np.zeros(self._scales.numel() * model.carryover)
         )
 
+        self._prior = torch.zeros(len(self._costs))
+        if priced is not None:
+            curves = priced(stock[kinds])[:, :, firsts]
+            curves[1:] -= curves[:1]
+            self._prior = torch.tensor(curves.ravel() - self._costs).float()
+
         self.first, self.second = nn.Linear(len(columns), 2 * width), nn.Linear(2 * width, 2 * width)
         self.last, self.weights = nn.Linear(2 * width, 2 * (1 + width)), nn.Parameter(torch.zeros(width))
+        if priced is not None:
+            nn.init.zeros_(self.last.weight[:: 1 + width])
         self.register_buffer("rounds", torch.zeros((), dtype=torch.int64))
 
     def _period_costs(self, stock: Floats) -> Floats:
@@ -106,7 +129,8 @@ class ValueNetwork(nn.Module):
         outputs = self.last(silu(self.second(silu(self.first(self._inputs)))))
         halves = outputs.view(len(outputs), 2, -1).transpose(0, 1)[: 1 + self._model.carryover]
         vectors = halves[..., 1:] * (3 / self._model.products**0.5)
-        return torch.cat([halves[..., :1] * self._scales[:, None], vectors], 2).flatten(0, 1)
+        curves = halves[..., :1] * self._scales[:, None] + self._prior.view(len(halves), -1, 1)
+        return torch.cat([curves, vectors], 2).flatten(0, 1)
 
     def rows(self, stock: Floats, states: Ints, last: Ints) -> tuple[Tensor, Tensor, Floats]:
         """For stock [case, product]: rows of the tables, their weights, and the value's known part."""
@@ -149,4 +173,4 @@ class ValueNetwork(nn.Module):
             tables[:, 1:].copy(),
             weights,
         )
-        return ValuedSearch(self._model, self._rule, values, int(self.rounds))
+        return ValuedSearch(self._model, self._steering, values, int(self.rounds))

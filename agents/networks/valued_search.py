@@ -1,18 +1,16 @@
-"""The policy of `pi`: the rule's plan, improved by local search on learned values."""
+"""The policy of `pi`: a baseline's plan, improved by local search on learned values."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from flexenv.agents.networks.steering import Steering
 from flexenv.agents.networks.value_moves import LOW, Case, Values, luck_of, price, sweep
-from flexenv.baselines.policies.compiled_policy import PlantPolicy, play
-from flexenv.baselines.policies.rule import CONTROLS, STOCK, URGENCY, decide, look
+from flexenv.baselines.policies.compiled_policy import PlantPolicy
+from flexenv.baselines.policies.rule import STOCK, URGENCY, look
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import random_bits, uniform
-from flexenv.problem.dynamics import (
-    carried,
-    position,
-)
+from flexenv.problem.dynamics import advance, carried, position
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints, kernel
 
@@ -29,23 +27,23 @@ class Exploring(NamedTuple):
 
 
 @kernel
-def _plans(
+def _improve(
     plant: Floats,
     rule: Floats,
     values: Values,
     rounds: int,
     stock: Floats,
     states: Ints,
+    plans: Floats,
     exploring: Exploring,
     block: Block,
     t: int,
     record: Floats,
-) -> Floats:
+) -> None:
     """If `record` [row, chain] has rows, explore in period `t` of the block, and note what learning needs."""
     products, chains = plant.shape[1], len(states)
-    view, plans, work = np.empty((4, products, chains)), np.empty((products, chains)), np.empty((7, products))
+    view, work = np.empty((4, products, chains)), np.empty((5, products))
     look(plant, rule, stock, states, view)
-    decide(plant, rule, stock, states, view, np.zeros((CONTROLS, products, chains), np.float32), plans, work)
     seen, positions, plan, urgency, surprises = work[0], work[1], work[2], work[3], work[4]
     pooled = np.empty((2, len(values.weights)), np.float32)
     for i in range(chains):
@@ -55,7 +53,7 @@ def _plans(
             plan[n], urgency[n] = plans[n, i], view[URGENCY, n, i]
             is_known &= seen[n] >= values.grid[LOW, n]
         price(plant, values, case)
-        # Below the tables the rule takes over, so it clears any deep backlog.
+        # Below the tables the baseline takes over, so it clears any deep backlog.
         for turn in range(rounds * is_known):
             if not sweep(plant, rule, values, case, urgency, turn, 0.0, np.uint64(0)):
                 break
@@ -73,48 +71,41 @@ def _plans(
             record[LAST, i], record[TAKEN, i], record[LUCK, i] = last, value, luck_of(values, case, surprises)
         for n in range(products):
             plans[n, i] = plan[n]
-    return plans
-
-
-@kernel
-def _roll(
-    plant: Floats,
-    rule: Floats,
-    values: Values,
-    rounds: int,
-    stock: Floats,
-    exploring: Exploring,
-    block: Block,
-    levels: Floats,
-    records: Floats,
-) -> None:
-    products, periods, chains = block.demand.shape
-    work = np.empty((products + len(levels), chains))
-    for t in range(periods):
-        plans = _plans(plant, rule, values, rounds, stock, block.states[t], exploring, block, t, records[t])
-        play(plant, stock, plans, block, t, work, levels)
 
 
 class ValuedSearch(PlantPolicy):
-    """With no `rounds` it is the rule."""
+    """With no `rounds` it is the baseline."""
 
-    def __init__(self, model: Model, rule: Floats, values: Values, rounds: int) -> None:
+    def __init__(self, model: Model, steering: Steering, values: Values, rounds: int) -> None:
         super().__init__("pi", model)
-        self._parts, self._calm = (model.plant, rule, values, rounds), Exploring(0.0, 0.0, model.mean)
+        self._baseline, self._parts = steering.baseline, (model.plant, steering.rule, values, rounds)
+        self._calm = Exploring(0.0, 0.0, model.mean)
+
+    def _plans(self, stock: Floats, states: Ints, *learning: *tuple[Exploring, Block, int, Floats]) -> Floats:
+        plans = np.ascontiguousarray(self._baseline.plans(stock, states))
+        _improve(*self._parts, stock, states, plans, *learning)
+        return plans
+
+    def _roll(
+        self, stock: Floats, block: Block, exploring: Exploring, levels: Floats, records: Floats
+    ) -> None:
+        level = np.empty_like(levels[:, 0])
+        for t, record in enumerate(records):
+            plans = self._plans(stock, block.states[t], exploring, block, t, record)
+            advance(self.model.plant, stock, plans, block.demand[:, t].copy(), level)
+            levels[:, t] = level
 
     def plans(self, stock: Floats, states: Ints) -> Floats:
         no_block = Block(np.empty((0, 0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0), np.uint64))
-        return _plans(*self._parts, stock, states, self._calm, no_block, 0, np.empty((0, 0)))
+        return self._plans(stock, states, self._calm, no_block, 0, np.empty((0, 0)))
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(*self._parts, stock, self._calm, block, levels, np.empty((len(block.keys), 0, 0)))
+        self._roll(stock, block, self._calm, levels, np.empty((len(block.keys), 0, 0)))
 
     def explore(self, stock: Floats, block: Block, chance: float, noise: float) -> tuple[Floats, Floats]:
         """`roll`'s levels, and a record [period, row, chain]."""
         periods, chains = block.keys.shape
-        levels, records = (
-            np.empty((self.model.level_rows, periods, chains)),
-            np.empty((periods, self.model.products - LAST, chains)),
-        )
-        _roll(*self._parts, stock, Exploring(chance, noise, self.model.mean), block, levels, records)
+        levels = np.empty((self.model.level_rows, periods, chains))
+        records = np.empty((periods, self.model.products - LAST, chains))
+        self._roll(stock, block, Exploring(chance, noise, self.model.mean), levels, records)
         return levels, records

@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike
 
 from flexenv.agents.networks.architectures import actor_network
 from flexenv.agents.networks.rationing import Rationing
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.steering import (
+    BASELINE_TENSORS,
+    AnySteering,
+    Steering,
+    fitted_steering,
+    stored_steering,
+)
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
-from flexenv.baselines.policies.plant_rules import full_rule
-from flexenv.baselines.policies.rule import ROWS
 from flexenv.demand.sampling import Block
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import Model, model_of
@@ -27,7 +31,6 @@ from flexenv.support.errors import InputError, UnsupportedError
 from flexenv.support.files import check_writable, write_atomic
 
 WEIGHTS_FILE = "weights.safetensors"
-RULE = "rule"  # the tensor that holds the table of the rule that a network steers
 CHUNK = 4096  # cases x products in one pass, which then stays in the processor's cache
 Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
 
@@ -68,37 +71,30 @@ class Agent:
                 "train it there"
             )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
-        rule = self._rule()
+        steering, own = self._steering(), self._weights
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
             self._network: torch.nn.Module
-            if description.algo == "pi" and rule is not None:
-                self._network = ValueNetwork(self._model, settings.width, rule, self._weights.get("span"))
+            if description.algo == "pi" and isinstance(steering, Steering):
+                self._network = ValueNetwork(self._model, settings.width, steering, own.get("span"))
             else:
-                self._network = actor_network(self._model, settings, rule)
-        load_weights(self._network, {name: each for name, each in self._weights.items() if name != RULE})
-        self._planner: Steering | Rationing | Codec
-        if rule is not None:
-            self._planner = Steering(self._model, rule)
-        else:
-            self._planner = Rationing(self._model) if settings.rationing else Codec(self._model)
-        self._compiled = None
-        if isinstance(self._network, ValueNetwork):
-            self._compiled = self._network.policy()
+                self._network = actor_network(self._model, settings, steering.rule if steering else None)
+        load_weights(
+            self._network, {name: each for name, each in own.items() if name not in BASELINE_TENSORS}
+        )
+        self._planner = steering or (Rationing(self._model) if settings.rationing else Codec(self._model))
+        self._compiled = self._network.policy() if isinstance(self._network, ValueNetwork) else None
 
-    def _rule(self) -> Floats | None:
-        """The table of the rule that the network steers. On another instance it is fitted anew."""
-        if self.description.settings.start != "rule":
-            self._model.require(f"an agent trained from scratch on {self.description.instance.name}")
+    def _steering(self) -> AnySteering | None:
+        """On another instance the baseline is fitted anew."""
+        start, home = self.description.settings.start, self.description.instance
+        if start != "rule" and not home.features:  # its network sees no pipeline or set-up
+            self._model.require(f"an agent for the paper's model, trained on {home.name}")
+        if start == "scratch":
             return None
         if self._is_away:
-            return full_rule(self._model, self.description.seed)
-        if RULE not in self._weights or self._weights[RULE].shape != (
-            self._model.states,
-            ROWS,
-            self._model.products,
-        ):
-            raise InputError("agent: its weights lack the rule that its settings describe; train it again")
-        return self._weights[RULE].numpy()
+            only_rule = home.features and not self._model.features  # a plant's network reads the rule
+            return fitted_steering(self._model, "rule" if only_rule else start, self.description.seed)
+        return stored_steering(self._model, self._weights)
 
     @property
     def label(self) -> str:

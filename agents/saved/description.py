@@ -11,14 +11,15 @@ from typing import Any
 from pydantic import ValidationError
 
 import flexenv
-from flexenv.agents.settings import SCHEMAS, Settings, settings_for
+from flexenv.agents.defaults import settings_for
+from flexenv.agents.settings import SCHEMAS, SINCE_VERSION_2, Settings
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.support.errors import InputError, check_choice
 from flexenv.support.files import check_format_version, read_mapping
 from flexenv.support.schema import Record, explain
 
-FORMAT_VERSION = 2  # an agent that steers no rule is still written as version 1
+FORMAT_VERSION = 2  # an agent that needs none of its settings is still written as version 1
 DESCRIPTION_FILE = "agent.json"
 
 
@@ -77,7 +78,7 @@ class Description:
 
     def to_json(self) -> str:
         stored = _Stored(
-            format_version=FORMAT_VERSION if self.settings.start == "rule" else 1,
+            format_version=FORMAT_VERSION if SINCE_VERSION_2.keys() & self.settings.stored() else 1,
             algo=self.algo,
             seed=self.seed,
             command=self.command,

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 
 from flexenv.agents import CHOICES
+from flexenv.agents.defaults import strongest_algorithm
 from flexenv.agents.saved.agent import WEIGHTS_FILE, Agent
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import read_tensors
-from flexenv.agents.settings import strongest_algorithm
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of

@@ -96,7 +96,7 @@ class Family:
         )
         to_go[:, 1:] += given["carry_worth"] * (to_go[:, 1:] - to_go[:, :1])
 
-        terms, holding = self._terms.copy(), model.holding * np.hypot(model.levels.lot / 2, model.scale)
+        terms, holding = self._terms.copy(), ranking.cost_unit(model)
         terms[ranking.LOW] += given["safety"] * model.levels.spread * (1 + has_setups(model))
         terms[ranking.CHARGE] = model.setup_cost + price_now * model.setup_time
         terms[ranking.CHARGE] += given["setup_charge"] * holding * (model.setup_cost + model.setup_time > 0)

@@ -22,11 +22,12 @@ from flexenv.problem.dynamics import (
     position,
 )
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel
+from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
 
 # Rows of `Values.terms`. LEAD is the part of a lost-sales lead time whose orders are told apart.
 TERMS = 9
 STEP, LOW, LEAD, RADIX, QUEUES, CHARGE, DRAIN, KEEP, AHEAD = range(TERMS)
+STEERED = (LOW, CHARGE, KEEP)  # the rows that an agent's three controls move
 # Rows of a view: where a product stands in its values, its best lot without and with the set-up, and so on.
 PLACE, FIRST, LAST, IDLE, LOT, LOT_HELD, GAIN, GAIN_HELD = range(8)
 LOTS, FEW_LOTS = 10, 3  # sizes that are tried for each product, and where over that many are made
@@ -260,14 +261,17 @@ def _scratch(products: int) -> _Scratch:
 
 @kernel
 def _plans(
-    plant: Floats, values: Values, best: Ints, stock: Floats, states: Ints, scratch: _Scratch
+    plant: Floats, values: Values, best: Ints, stock: Floats, states: Ints, scratch: _Scratch, steered: Floats
 ) -> Floats:
-    """[case, product]."""
+    """[case, product]. If `steered` [control, product, case] has rows, they overwrite those of the terms."""
     view, options, table, lists, wanted = scratch
     plans, carries = np.zeros((len(states), plant.shape[1])), best.shape[1] - 1
     for i, state in enumerate(states):
         if plant[CAPACITY + state, 0] == 0:
             continue
+        for control in range(len(steered)):
+            for n in range(plant.shape[1]):
+                values.terms[STEERED[control], n] = steered[control, n, i]
         kept = carried(plant, stock, i) if carries else -1
         _survey(plant, values, best, stock, i, state, view)
         count = _shortlist(view, kept, lists[0])
@@ -289,17 +293,44 @@ def _roll(
     plant: Floats, values: Values, best: Ints, stock: Floats, block: Block, scratch: _Scratch, levels: Floats
 ) -> None:
     for t in range(levels.shape[1]):
-        plans = _plans(plant, values, best, stock, block.states[t], scratch)
+        plans = _plans(plant, values, best, stock, block.states[t], scratch, np.empty((0, 0, 0)))
         advance_inline(plant, stock, plans.T, block.demand[:, t], levels[:, t])
+
+
+def cost_unit(model: Model) -> Floats:
+    """About what each product pays for a set-up that is one period early."""
+    return np.asarray(model.holding * np.hypot(model.levels.lot / 2, model.scale))
 
 
 class RankingPolicy(PlantPolicy):
     def __init__(self, model: Model, values: Values, parameters: dict[str, float] | None = None) -> None:
         super().__init__("lookahead", model, parameters)
-        self._tables = model.plant, values, best_places(values)
+        self.values, self._best = values, best_places(values)
 
-    def plans(self, stock: Floats, states: Ints) -> Floats:
-        return _plans(*self._tables, stock, states, _scratch(self.model.products)).T
+    def plans(self, stock: Floats, states: Ints, controls: Float32s | None = None) -> Floats:
+        """`controls` [control, product, case] raise a level, hasten a set-up, and prolong a run."""
+        model, values, steered = self.model, self.values, np.empty((0, 0, 0))
+        if controls is not None:
+            cost = cost_unit(model) * (model.setup_cost + model.setup_time > 0)
+            units = np.array([np.hypot(model.scale, model.levels.lot / 4), -cost, cost])
+            steered = values.terms[STEERED, :, None] + units[..., None] * controls
+            values = values._replace(terms=values.terms.copy())
+        return _plans(model.plant, values, self._best, stock, states, _scratch(model.products), steered).T
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether every product's value depends on its inventory position alone."""
+        return bool(self.model.long_run_mean.all() and not self.values.terms[LEAD].any())
+
+    def curves(self, positions: Floats) -> Floats:
+        """The values [set up, state, product, case] of `positions` [product, case] after production."""
+        (to_go, firsts, ends, queues, terms), model = self.values, self.model
+        x = queues[terms[QUEUES].astype(int), :1]
+        lowest = (terms[LOW] + model.lead_time * terms[DRAIN])[:, None]
+        places = np.minimum(firsts[x] + (positions - lowest) / terms[STEP, :, None], ends[x] - 1)
+        below = np.clip(places, firsts[x], ends[x] - 2).astype(int)
+        low, high = to_go[..., below], to_go[..., below + 1]
+        return np.asarray(low + (places - below) * (high - low)).swapaxes(0, 1)
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(*self._tables, stock, block, _scratch(self.model.products), levels)
+        _roll(self.model.plant, self.values, self._best, stock, block, _scratch(self.model.products), levels)

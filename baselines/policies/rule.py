@@ -194,8 +194,9 @@ class RulePolicy(PlantPolicy):
         self.table = table
         self.base_stocks: Floats = model.units(table[:, TARGET] if model.states > 1 else table[0, TARGET])
 
-    def plans(self, stock: Floats, states: Ints) -> Floats:
-        controls = np.zeros((CONTROLS, self.model.products, len(states)), np.float32)
+    def plans(self, stock: Floats, states: Ints, controls: Float32s | None = None) -> Floats:
+        if controls is None:
+            controls = np.zeros((CONTROLS, self.model.products, len(states)), np.float32)
         return rule_plans(self.model.plant, self.table, stock, states, controls)
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:

@@ -34,10 +34,15 @@ BRIEF = {
 }
 
 
+def steering_of(model, table=None):
+    table = textbook_rule(model, EVERYTHING) if table is None else table
+    return Steering(model, {"rule": torch.from_numpy(table)})
+
+
 @pytest.fixture(autouse=True)
 def unfitted_rule(monkeypatch):
     """Starting from textbook levels saves the fit, and leaves the learner something to find."""
-    monkeypatch.setattr(training, "full_rule", lambda model, _: textbook_rule(model, EVERYTHING))
+    monkeypatch.setattr(training, "fitted_steering", lambda model, *_: steering_of(model))
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +82,7 @@ def test_the_torch_rule_is_the_compiled_one(seed, random_plant):
     )
     position, pressure, features = smooth.look(*tensors[:2], torch.tensor(states))
     assert features.numpy() == pytest.approx(PlantFeatures(model, table)(states, stock)[0], abs=1e-3)
-    compiled = Steering(model, table).plans(controls.transpose(1, 0, 2).reshape(300, -1), stock.T, states)
+    compiled = steering_of(model, table).plans(controls.transpose(1, 0, 2).reshape(300, -1), stock.T, states)
     assert smooth.plans(position, pressure, tensors[2], torch.tensor(states)).numpy() == pytest.approx(
         compiled, abs=0.01
     )
@@ -104,7 +109,10 @@ def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, mon
     stopped, resumed = load_agent(tmp_path), run(out=tmp_path, resume=True)
     assert stopped.digest != resumed.digest == run().digest == load_agent(tmp_path).digest
     stored = json.loads((tmp_path / "agent.json").read_text())
-    assert (stored["format_version"], stored["settings"]["start"]) == (2, "rule")
+    assert (stored["format_version"], stored["settings"]["start"]) == (
+        2,
+        "rule" if algo == "pathwise" else "tuned",
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +127,7 @@ def test_a_learner_mends_a_rule_that_holds_too_much(algo, settings, line, monkey
     best, model = optimal(line).optimum.cost, model_of(line)
     table = textbook_rule(model, EVERYTHING)
     table[:, TARGET] += 3
-    monkeypatch.setattr(training, "full_rule", lambda *_: table)
+    monkeypatch.setattr(training, "fitted_steering", lambda *_: steering_of(model, table))
     start = evaluate(RulePolicy("", model, table), line, periods=50_000).cost
     agent = train(line, algo=algo, settings={**settings, "checkpoints": 1})
     assert evaluate(agent, line, periods=50_000).cost - best < (start - best) / 3
@@ -128,7 +136,7 @@ def test_a_learner_mends_a_rule_that_holds_too_much(algo, settings, line, monkey
 def test_what_cannot_work_is_refused_with_the_reason(machine):
     with pytest.raises(UnsupportedError, match=r"set-ups .* no gradient; use pi"):
         train(machine, algo="pathwise")
-    with pytest.raises(UnsupportedError, match="use start=rule"):
+    with pytest.raises(UnsupportedError, match="use start=tuned"):
         train(machine, settings={"start": "scratch"})
     with pytest.raises(InputError, match="needs network=shared"):
         train(machine, settings={"network": "mlp"})
@@ -165,7 +173,7 @@ def test_the_search_gives_feasible_plans_and_prices_them_as_the_network_does(see
     model = model_of(random_plant(seed, 5))
     torch.manual_seed(seed)
     network, chains = (
-        ValueNetwork(model, 8, textbook_rule(model, EVERYTHING)),
+        ValueNetwork(model, 8, steering_of(model)),
         Chains(model, stream_keys(seed, 1, 40)),
     )
     torch.nn.init.normal_(network.weights)
