@@ -74,8 +74,8 @@ def _learn(learner: Learner, until: int, report: Callable[[int], object]) -> boo
     """Return whether the numbers stayed finite."""
     try:
         learner.learn(until, report)
-    except ValueError as error:  # torch's distributions and the env both refuse NaN
-        if _is_finite(learner) and "nan" not in str(error).lower():
+    except ValueError as error:  # torch's distributions and the env refuse NaN, and the first a spread of 0
+        if _is_finite(learner) and not any(word in str(error).lower() for word in ("nan", "invalid values")):
             raise
         return False
     return _is_finite(learner)

@@ -151,6 +151,8 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
         options["policy_kwargs"] = {"model": model, "settings": settings, "rule": env.rule}
         options["learning_starts"] = 0  # until then SB3 would act at random, far from any sensible stock
     options["policy_kwargs"]["optimizer_class"] = OPTIMIZERS[settings.optimizer]
+    if algo == "ppo":  # SB3 would cut it to the rollout too, but with a warning
+        options["batch_size"] = settings.sizes()[0]
     if algo == "a2c":
         options["use_rms_prop"] = False
     if algo == "td3":

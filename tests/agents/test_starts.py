@@ -23,7 +23,6 @@ from flexenv.scoring.rollout import Chains
 from flexenv.scoring.score import Estimate
 
 BRIEF = {"envs": 8, "steps": 128, "checkpoints": 1}
-ONE_BATCH = {"ppo": {"batch_size": 64}}
 
 
 @pytest.fixture
@@ -91,7 +90,7 @@ def test_an_agent_that_learned_nothing_is_lookahead_and_says_so(
     algo, machine, poor_rule, nothing_learned, tmp_path, capsys, monkeypatch
 ):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    train(machine, algo=algo, settings=BRIEF | ONE_BATCH.get(algo, {}), out=tmp_path)
+    train(machine, algo=algo, settings=BRIEF, out=tmp_path)
     assert "No checkpoint beat the baseline" in capsys.readouterr().err
     policies = load_agent(tmp_path), lookahead.lookahead(machine)
     ours, theirs = (evaluate(each, machine, periods=1).cost for each in policies)
@@ -100,7 +99,7 @@ def test_an_agent_that_learned_nothing_is_lookahead_and_says_so(
 
 @pytest.mark.parametrize("algo", ["ppo", "pathwise"])
 def test_on_the_papers_model_it_is_tuned(algo, seasonal, machine, nothing_learned, tmp_path):
-    train(seasonal, algo=algo, settings=BRIEF | ONE_BATCH.get(algo, {}) | {"start": "tuned"}, out=tmp_path)
+    train(seasonal, algo=algo, settings=BRIEF | {"start": "tuned"}, out=tmp_path)
     stock = np.random.default_rng(0).normal(0, 10, (100, 3))
     assert load_agent(tmp_path)(stock, 1) == pytest.approx(tuned(seasonal)(stock, 1))
     assert json.loads((tmp_path / "agent.json").read_text())["format_version"] == 2
