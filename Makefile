@@ -36,11 +36,12 @@ editors: setup
 	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright
 
 # The tests, with the oldest version of each dependency that pyproject.toml allows.
+# Those of the layout are left out, as their linter needs a newer rich.
 floors:
 	$(PYTHON) -m venv $(FLOORS)
 	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' | grep -v setuptools >$(FLOORS)/oldest.txt
-	$(FLOORS)/bin/pip install --constraint $(FLOORS)/oldest.txt ".[cluster]" import-linter pytest pytest-xdist
-	FLEXCAP_THREADS=1 OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest --numprocesses 2
+	$(FLOORS)/bin/pip install --constraint $(FLOORS)/oldest.txt ".[cluster]" sb3-contrib pytest pytest-xdist
+	FLEXCAP_THREADS=1 OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest --numprocesses 2 --ignore tests/test_layout.py
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
