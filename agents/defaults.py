@@ -28,9 +28,14 @@ def strongest_algorithm(model: Model) -> str:
     return "pi" if model.has_setups or is_coarse else "pathwise"
 
 
+def _envs(model: Model) -> int:
+    """A period's work grows with the products, and so does what a shared network learns from it."""
+    return max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
+
+
 def _plant_defaults(algo: str, model: Model) -> dict[str, Any]:
     """For a network that reads the rule's features. Its rewards are centred on the baseline's cost."""
-    envs = max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
+    envs = _envs(model)
     memory = 1 + model.relaxation + model.cycle
     if algo == "pi":
         return {
@@ -89,8 +94,7 @@ def _plant_defaults(algo: str, model: Model) -> dict[str, Any]:
 
 
 def _paper_defaults(algo: str, model: Model, start: str) -> dict[str, Any]:
-    # A period's work grows with the products, and so does what a shared network learns from it.
-    envs = max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
+    envs = _envs(model)
     if algo == "pathwise":
         return {
             "steps": 2500 * 8 * envs,

@@ -209,8 +209,7 @@ def train(
         raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
     changes = {**(settings or {}), **({} if steps is None else {"steps": steps})}
     if resume and out is not None and Path(out, DESCRIPTION_FILE).exists():
-        saved = Description.read(Path(out))  # its settings hold, as a later release may have other defaults
-        changes = (dict(saved.settings) if algo in (saved.algo, "auto") else {}) | changes
+        changes = Description.read(Path(out)).settings_to_resume(algo) | changes
     description, chosen_device, folder = describe(instance, algo, seed, changes), check_device(device), None
     checkpoint: tuple[Tensors, list[Row]] = {}, []
     if out is not None:

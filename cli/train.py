@@ -156,7 +156,7 @@ def train(
         if (run != out) != (len(seeds or []) > 1):
             raise InputError(f"resume: give --seed as it was when {out} was started")
         problem, algo, seeds = instance or saved.instance, algo or saved.algo, seeds or [saved.seed]
-        changes = (dict(saved.settings) if algo in (saved.algo, "auto") else {}) | changes
+        changes = saved.settings_to_resume(algo) | changes
     algo, seeds = (algo or "ppo").lower(), seeds or [0]
     described = training.describe(problem, algo, seeds[0], changes)
     if algo == "auto":

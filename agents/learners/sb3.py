@@ -44,14 +44,14 @@ class TrainingEnv(VecEnvWrapper):
     """Centres and scales rewards, and applies the output layer after the algorithm has added its noise."""
 
     def __init__(self, model: Model, settings: SB3Settings, steering: AnySteering | None = None) -> None:
-        self._group = settings.shared_demand if isinstance(settings, A2CSettings) else 1
+        self.group = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         env = FlexCapVecEnv(
             model.instance,
             settings.envs,
             action_mode="quantity" if settings.rationing else "order_up_to",
             reward_mode=settings.reward_mode,
             max_episode_steps=settings.episode_steps,
-            shared_demand=self._group,
+            shared_demand=self.group,
         )
         controls = Box(-1.0, 1.0, (CONTROLS * model.products,), np.float32)
         super().__init__(env, action_space=controls if settings.rationing else None)
@@ -67,7 +67,7 @@ class TrainingEnv(VecEnvWrapper):
 
     def regroup(self) -> Float32s:
         """Give each group of envs the stock of its first, and return the observations."""
-        simulator, size = self.simulator, self._group
+        simulator, size = self.simulator, self.group
         simulator.stock[:] = simulator.stock[:, ::size].repeat(size, axis=1)
         return simulator.codec.observations(simulator.stock.T, simulator.states)
 
@@ -179,8 +179,7 @@ class SB3Learner:
         options["learning_rate"] = lambda _: settings.learning_rate_at(self.steps)
         self._env, self._key = env, stream_keys(seed, Purpose.TRAINING, 1)
         self._regroups = isinstance(settings, A2CSettings) and settings.regroup
-        together = settings.shared_demand if isinstance(settings, A2CSettings) else 1
-        self._states = starting_states(model, settings.envs // together).repeat(together)
+        self._states = starting_states(model, settings.envs // env.group).repeat(env.group)
         self._inventory = np.tile(model.initial, (settings.envs, 1))
         self.algorithm = algorithm(policy, env, seed=seed, device=device, **options)
         self.algorithm.set_logger(Logger(None, []))

@@ -76,6 +76,10 @@ class Description:
                 words += ["--set", f"{name}={str(value).lower()}"]
         return shlex.join(words)
 
+    def settings_to_resume(self, algo: str) -> dict[str, Any]:
+        """They hold in place of the defaults, which a later release may have changed."""
+        return dict(self.settings) if algo in (self.algo, "auto") else {}
+
     def to_json(self) -> str:
         stored = _Stored(
             format_version=FORMAT_VERSION if SINCE_VERSION_2.keys() & self.settings.stored() else 1,
