@@ -18,7 +18,7 @@ from flexenv.agents.networks.architectures import NETWORKS, SplitCritic, actor_n
 from flexenv.agents.networks.bridge import as_array, call_compiled
 from flexenv.agents.networks.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
-from flexenv.baselines.policies.plant_rules import EVERYTHING, textbook_rule
+from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.stepping.spaces import Codec

@@ -7,13 +7,13 @@ from flexenv.baselines.bounds.best import best_bound, lower_bound
 from flexenv.baselines.bounds.pooled import Bound
 from flexenv.baselines.exact.optimum import known_optimum, optimal
 from flexenv.baselines.exact.table_policy import Optimum, TablePolicy
-from flexenv.baselines.policies.af import af
-from flexenv.baselines.policies.allocation import BaseStockPolicy
-from flexenv.baselines.policies.ambs import ambs
-from flexenv.baselines.policies.balancing import da, priority, search, symmetric, weighted_balancing
 from flexenv.baselines.policies.choice import FITTERS, Rule, default_names, tuned
-from flexenv.baselines.policies.lookahead import lookahead
-from flexenv.baselines.policies.plant_rules import base_stock, capped_base_stock, s_s
+from flexenv.baselines.policies.paper.af import af
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy
+from flexenv.baselines.policies.paper.balancing import da, priority, search, symmetric, weighted_balancing
+from flexenv.baselines.policies.plants.ambs import ambs
+from flexenv.baselines.policies.plants.lookahead import lookahead
+from flexenv.baselines.policies.plants.plant_rules import base_stock, capped_base_stock, s_s
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.support.errors import check_choice
 

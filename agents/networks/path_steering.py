@@ -11,7 +11,7 @@ from torch import Tensor
 
 from flexenv.agents.networks.bridge import Array, PullBack
 from flexenv.agents.networks.rationing import BUFFER, SHARE, SHIFT, Rationing
-from flexenv.baselines.policies.allocation import BaseStockPolicy, allocate
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy, allocate
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints, kernel
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from flexenv.agents.networks.bridge import Array, PullBack
 from flexenv.agents.networks.features import REACH
-from flexenv.baselines.policies import rule
-from flexenv.baselines.policies.rule import LOSS, PRESSURE, STOCK, URGENCY, look
+from flexenv.baselines.policies.plants import rule
+from flexenv.baselines.policies.plants.rule import LOSS, PRESSURE, STOCK, URGENCY, look
 from flexenv.problem.dynamics import CARRYOVER, LEAD_TIME, MEAN, USE, pipeline_row
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel

@@ -7,7 +7,7 @@ from torch import Tensor
 from flexenv.agents.networks.features import REACH as FEATURE_REACH
 from flexenv.agents.networks.plant_features import CARRY, QUEUE, PlantFeatures, fixed_features
 from flexenv.agents.networks.steering import REACH
-from flexenv.baselines.policies import rule
+from flexenv.baselines.policies.plants import rule
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
 

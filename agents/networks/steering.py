@@ -13,11 +13,11 @@ from torch import Tensor
 
 from flexenv.agents.networks.bridge import Array
 from flexenv.agents.networks.path_steering import PATH, PathSteering
-from flexenv.baselines.policies.lookahead import lookahead
-from flexenv.baselines.policies.plant_rules import cheapest, full_rule
-from flexenv.baselines.policies.ranking import RankingPolicy, Values
-from flexenv.baselines.policies.rule import CONTROLS, ROWS, RulePolicy
-from flexenv.baselines.policies.tuning import tuned_path
+from flexenv.baselines.policies.paper.tuning import tuned_path
+from flexenv.baselines.policies.plants.lookahead import lookahead
+from flexenv.baselines.policies.plants.plant_rules import cheapest, full_rule
+from flexenv.baselines.policies.plants.ranking import RankingPolicy, Values
+from flexenv.baselines.policies.plants.rule import CONTROLS, ROWS, RulePolicy
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError, TooLargeError, UnsupportedError

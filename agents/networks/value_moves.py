@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.baselines.policies.rule import STEP, has_setup
+from flexenv.baselines.policies.plants.rule import STEP, has_setup
 from flexenv.demand.streams import random_bits, uniform
 from flexenv.problem.dynamics import (
     CAPACITY,

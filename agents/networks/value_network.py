@@ -14,8 +14,8 @@ from flexenv.agents.networks.plant_features import fixed_features
 from flexenv.agents.networks.steering import Steering
 from flexenv.agents.networks.value_moves import FIRST_ROW, LOW, PER_KNOT, Values
 from flexenv.agents.networks.valued_search import ROUNDS, ValuedSearch
-from flexenv.baselines.policies import rule
-from flexenv.baselines.policies.ranking import RankingPolicy
+from flexenv.baselines.policies.plants import rule
+from flexenv.baselines.policies.plants.ranking import RankingPolicy
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model

@@ -7,7 +7,7 @@ import numpy as np
 from flexenv.agents.networks.steering import Steering
 from flexenv.agents.networks.value_moves import LOW, Case, Values, luck_of, price, sweep
 from flexenv.baselines.policies.compiled_policy import PlantPolicy
-from flexenv.baselines.policies.rule import STOCK, URGENCY, look
+from flexenv.baselines.policies.plants.rule import STOCK, URGENCY, look
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import random_bits, uniform
 from flexenv.problem.dynamics import advance, carried, position

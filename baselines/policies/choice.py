@@ -5,15 +5,21 @@ from contextlib import suppress
 from copy import copy
 from functools import lru_cache
 
-from flexenv.baselines.policies.af import af
-from flexenv.baselines.policies.allocation import BaseStockPolicy
-from flexenv.baselines.policies.ambs import ambs
-from flexenv.baselines.policies.balancing import da, priority, search, symmetric
 from flexenv.baselines.policies.compiled_policy import PlantPolicy
-from flexenv.baselines.policies.lookahead import lookahead
-from flexenv.baselines.policies.plant_rules import base_stock, capped_base_stock, cheapest, full_rule, s_s
-from flexenv.baselines.policies.rule import RulePolicy
-from flexenv.baselines.policies.tuning import tuned_path
+from flexenv.baselines.policies.paper.af import af
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy
+from flexenv.baselines.policies.paper.balancing import da, priority, search, symmetric
+from flexenv.baselines.policies.paper.tuning import tuned_path
+from flexenv.baselines.policies.plants.ambs import ambs
+from flexenv.baselines.policies.plants.lookahead import lookahead
+from flexenv.baselines.policies.plants.plant_rules import (
+    base_stock,
+    capped_base_stock,
+    cheapest,
+    full_rule,
+    s_s,
+)
+from flexenv.baselines.policies.plants.rule import RulePolicy
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.support.errors import TooLargeError, UnsupportedError

@@ -15,8 +15,8 @@ from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.networks.valued_search import LAST, TAKEN
 from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.baselines import optimal
-from flexenv.baselines.policies.plant_rules import EVERYTHING, textbook_rule
-from flexenv.baselines.policies.rule import TARGET, RulePolicy
+from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
+from flexenv.baselines.policies.plants.rule import TARGET, RulePolicy
 from flexenv.demand.streams import stream_keys
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import check_plans

@@ -13,9 +13,9 @@ from flexenv.agents.networks import steering
 from flexenv.agents.networks.path_steering import PathSteering
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.baselines import af, tuned
-from flexenv.baselines.policies import lookahead
-from flexenv.baselines.policies.plant_rules import EVERYTHING, textbook_rule
-from flexenv.baselines.policies.rule import TARGET
+from flexenv.baselines.policies.plants import lookahead
+from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
+from flexenv.baselines.policies.plants.rule import TARGET
 from flexenv.demand.streams import stream_keys
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import check_plans

@@ -5,8 +5,8 @@ import pytest
 
 from flexenv import TooLargeError, evaluate, generate_instance
 from flexenv.baselines import fit_policy, lookahead, lower_bound
-from flexenv.baselines.policies import lookahead as module
-from flexenv.baselines.policies.knapsack import COST, MARKED, WEIGHT, choose
+from flexenv.baselines.policies.plants import lookahead as module
+from flexenv.baselines.policies.plants.knapsack import COST, MARKED, WEIGHT, choose
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import check_plans
 from flexenv.problem.states import extras

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 from flexenv import UnsupportedError, baselines, evaluate, load_instance
-from flexenv.baselines.policies import plant_rules, rule
-from flexenv.baselines.policies.ambs import AmbsPolicy
-from flexenv.baselines.policies.plant_rules import EVERYTHING
+from flexenv.baselines.policies.plants import plant_rules, rule
+from flexenv.baselines.policies.plants.ambs import AmbsPolicy
+from flexenv.baselines.policies.plants.plant_rules import EVERYTHING
 from flexenv.problem.literature import published_costs
 from flexenv.problem.model import model_of
 from flexenv.problem.plans import check_plans

@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 
 from flexenv.baselines.bounds.myopic import FAR
-from flexenv.baselines.policies.af import af_path
-from flexenv.baselines.policies.allocation import BaseStockPolicy, allocate
-from flexenv.baselines.policies.balancing import search
+from flexenv.baselines.policies.paper.af import af_path
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy, allocate
+from flexenv.baselines.policies.paper.balancing import search
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.dynamics import transition
 from flexenv.problem.loss import expected_costs

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexenv.baselines.policies.allocation import BaseStockPolicy
-from flexenv.baselines.policies.lockstep import MOST_PRODUCTS
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy
+from flexenv.baselines.policies.paper.lockstep import MOST_PRODUCTS
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import LossTable, expected_cost
 from flexenv.problem.model import Model

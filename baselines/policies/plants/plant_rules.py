@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from flexenv.baselines.policies import rule
-from flexenv.baselines.policies.evolution import Trials, evolve, trial_periods
-from flexenv.baselines.policies.rule import RulePolicy
+from flexenv.baselines.policies.fitting.evolution import Trials, evolve, trial_periods
+from flexenv.baselines.policies.plants import rule
+from flexenv.baselines.policies.plants.rule import RulePolicy
 from flexenv.demand.streams import Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of

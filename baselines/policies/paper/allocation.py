@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexenv.baselines.policies.compiled_policy import play
-from flexenv.baselines.policies.lockstep import FEWEST_CHAINS, MARGIN, MOST_PRODUCTS, roll_in_lockstep
+from flexenv.baselines.policies.paper.lockstep import FEWEST_CHAINS, MARGIN, MOST_PRODUCTS, roll_in_lockstep
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import ROUNDING_SLOT, check_seed, uniform
 from flexenv.problem.dynamics import CAPACITY, WHOLE_UNITS, position, transition, whole_part

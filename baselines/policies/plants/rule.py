@@ -8,7 +8,7 @@ below each product's floor. An agent may move every request, urgency and weight 
 import numpy as np
 
 from flexenv.baselines.policies.compiled_policy import PlantPolicy, play
-from flexenv.baselines.policies.sharing import LOW, PRODUCT, REQUEST, SHARE, make_whole, share_out
+from flexenv.baselines.policies.plants.sharing import LOW, PRODUCT, REQUEST, SHARE, make_whole, share_out
 from flexenv.demand.sampling import Block
 from flexenv.problem.dynamics import (
     CAPACITY,

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexenv.baselines.bounds.myopic import FAR
-from flexenv.baselines.policies.allocation import BaseStockPolicy
-from flexenv.baselines.policies.shortfalls import Shortfalls
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy
+from flexenv.baselines.policies.paper.shortfalls import Shortfalls
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.scoring.evaluation import default_periods

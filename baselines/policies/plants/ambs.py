@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.baselines.policies.compiled_policy import PlantPolicy, play
-from flexenv.baselines.policies.evolution import Trials, trial_periods
-from flexenv.baselines.policies.rule import has_setup
-from flexenv.baselines.policies.sharing import LOW, PRODUCT, REQUEST, SHARE, make_whole, share_out
+from flexenv.baselines.policies.fitting.evolution import Trials, trial_periods
+from flexenv.baselines.policies.plants.rule import has_setup
+from flexenv.baselines.policies.plants.sharing import LOW, PRODUCT, REQUEST, SHARE, make_whole, share_out
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import Purpose
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance

@@ -4,7 +4,7 @@ import numpy as np
 
 from flexenv.baselines.bounds.myopic import myopic_split, stack_paths
 from flexenv.baselines.bounds.pooled import bound_of
-from flexenv.baselines.policies.allocation import BaseStockPolicy
+from flexenv.baselines.policies.paper.allocation import BaseStockPolicy
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.support.compiled import Floats

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.baselines.policies.compiled_policy import PlantPolicy
-from flexenv.baselines.policies.knapsack import AMOUNT, COST, MARKED, WEIGHT, choose
+from flexenv.baselines.policies.plants.knapsack import AMOUNT, COST, MARKED, WEIGHT, choose
 from flexenv.demand.sampling import Block
 from flexenv.problem.dynamics import (
     CAPACITY,

@@ -13,9 +13,9 @@ import numpy as np
 from flexenv.baselines.bounds.own_program import Effort, OwnProgram
 from flexenv.baselines.bounds.priced import kinds, market_of
 from flexenv.baselines.bounds.tariff import CAPACITY, LARGE_LOTS, SETUP, carries_setup, has_setups
-from flexenv.baselines.policies import ranking
-from flexenv.baselines.policies.evolution import evolve
-from flexenv.baselines.policies.ranking import RankingPolicy, Values
+from flexenv.baselines.policies.fitting.evolution import evolve
+from flexenv.baselines.policies.plants import ranking
+from flexenv.baselines.policies.plants.ranking import RankingPolicy, Values
 from flexenv.demand.streams import check_seed
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of

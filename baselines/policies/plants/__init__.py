@@ -1,0 +1,1 @@
+"""Rules for plants with set-ups, lead times, lost sales or shifts."""
