@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import math
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,7 +23,8 @@ from flexenv.support.errors import InputError
 from flexenv.support.files import check_format_version, write_atomic
 from flexenv.support.schema import NonNegative, Number, Positive, Record, explain
 
-FORMAT_VERSION = 2  # an instance that uses no plant field is still written as version 1
+FORMAT_VERSION = 3  # a file is written in the oldest version that has all its fields
+MAX_NAME_LENGTH = 200
 MAX_PRODUCTS = 2000
 MAX_STATES = 64
 MAX_LEAD_TIME = 100
@@ -32,7 +35,7 @@ def _one_or_many(value: object) -> str:
     return "<many>" if isinstance(value, list | tuple | np.ndarray) else "<one>"
 
 
-Name = Annotated[str, Field(max_length=200, coerce_numbers_to_str=True)]
+Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH, coerce_numbers_to_str=True)]
 Matrix = tuple[tuple[Number, ...], ...]
 Demand = Annotated[
     Annotated[AnyDistribution, Tag("<one>")] | Annotated[tuple[AnyDistribution, ...], Tag("<many>")],
@@ -46,10 +49,34 @@ Capacity = Annotated[
     Annotated[Positive, Tag("<one>")] | Annotated[tuple[NonNegative, ...], Tag("<many>")],
     Discriminator(_one_or_many),
 ]
-PRODUCT_FEATURES = ("lead_time", "lost_sale_cost", "setup_cost", "setup_time", "capacity_use")
+BATCH_FEATURES = ("min_batch", "batch_multiple")
+PRODUCT_FEATURES = (
+    "lead_time",
+    "lost_sale_cost",
+    "setup_cost",
+    "setup_time",
+    "capacity_use",
+    *BATCH_FEATURES,
+)
 
 
 class Product(Record):
+    """One product of an `Instance`. docs/plants.md gives the order of events in a period.
+
+    Args:
+        name: A label for tables; by default P1, P2 and so on.
+        holding_cost: The cost of a unit in stock at the end of a period.
+        backorder_cost: The cost of a unit of demand that waits for one period.
+        lost_sale_cost: In place of `backorder_cost`: the cost of a unit of demand that leaves unmet.
+        lead_time: Whole periods until what is made can be sold.
+        setup_cost: The cost of each set-up.
+        setup_time: The capacity that each set-up takes.
+        capacity_use: The capacity that one unit takes.
+        min_batch: A period's quantity is 0 or at least this; 0 sets no minimum.
+        batch_multiple: A period's quantity is a multiple of this; 0 allows any quantity.
+        demand: The distribution of one period's demand, or a list with one for each state.
+    """
+
     name: Name = ""
     holding_cost: Positive
     backorder_cost: Positive | None = None
@@ -58,7 +85,20 @@ class Product(Record):
     setup_cost: NonNegative = 0.0
     setup_time: NonNegative = 0.0
     capacity_use: Annotated[Positive, Field(ge=1e-9)] = 1.0
+    min_batch: NonNegative = 0.0
+    batch_multiple: NonNegative = 0.0
     demand: Demand
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_places(cls, fields: Any) -> Any:
+        if isinstance(fields, Mapping):
+            _refuse_misplaced(fields, Product)
+            demand = fields.get("demand")
+            for law in demand if isinstance(demand, list | tuple) else [demand]:
+                if isinstance(law, Mapping):
+                    _refuse_misplaced(law, Distribution)
+        return fields
 
     @field_validator("lead_time", mode="before")
     @classmethod
@@ -81,13 +121,31 @@ class Product(Record):
         return self
 
     def demand_in(self, state: int) -> Distribution:
+        """The distribution of demand in one state.
+
+        Args:
+            state: The state's number, from 0.
+        """
         return self.demand[state] if isinstance(self.demand, tuple) else self.demand
 
 
 class Instance(Record):
     """Products that share one capacity. The fields are those of an instance file (docs/instances.md).
 
-    Wrong fields raise `InputError`.
+    Args:
+        name: A label for tables and messages.
+        description: Free text.
+        capacity: The capacity of a period, or a list with one for each state.
+        whole_units: Whether demand and quantities are whole numbers.
+        setup_carryover: Whether the product made last stays set up.
+        correlation: One correlation for all pairs of products' demands, or a matrix.
+        aligned: Whether the products' empirical values are rows of one table, drawn together.
+        transitions: The chance of each next state, by state; by default the states cycle.
+        state_names: A label for each state.
+        products: The products, as `Product`s or as dicts of their fields.
+
+    Raises:
+        InputError: A field is wrong, or no policy could keep up with the backordered demand.
     """
 
     name: Name = "custom"
@@ -178,21 +236,45 @@ class Instance(Record):
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of the instance's file."""
         fields = self.model_dump(mode="json", exclude_defaults=True)
-        return {"format_version": FORMAT_VERSION if self.features else 1, "name": self.name, **fields}
+        version = 3 if set(BATCH_FEATURES) & set(self.features) else 2 if self.features else 1
+        return {"format_version": version, "name": self.name, **fields}
 
     def replace(self, **changes: Any) -> "Instance":
-        """A validated copy with some fields changed."""
-        return Instance(**{**dict(self), **changes})
+        """A validated copy with some fields changed.
+
+        A name like `suite/member` stands for fixed numbers, so a copy with other numbers gets the ending
+        `-edited-` and the start of its fingerprint, unless you name it.
+
+        Args:
+            **changes: New values of the instance's fields.
+        """
+        copy = Instance(**{**dict(self), **changes})
+        if "/" in self.name and "name" not in changes and copy.fingerprint != self.fingerprint:
+            return marked_as_edited(copy)
+        return copy
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write TOML or JSON, by the file's ending."""
+        """Write the instance to a file.
+
+        Args:
+            path: The file; its ending, `.toml` or `.json`, chooses the format.
+            overwrite: Whether to replace a file that exists.
+        """
         path = Path(path)
         if path.suffix.lower() not in (".toml", ".json"):
             raise InputError(f"{path}: end the file name with .toml or .json")
         data = self.to_dict()
         text = tomli_w.dumps(data) if path.suffix.lower() == ".toml" else json.dumps(data, indent=1) + "\n"
         write_atomic(path, text, overwrite=overwrite)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_places(cls, fields: Any) -> Any:
+        if isinstance(fields, Mapping):
+            _refuse_misplaced(fields, Instance)
+        return fields
 
     @field_validator("products", mode="before")
     @classmethod
@@ -210,11 +292,19 @@ class Instance(Record):
             raise ValueError(f"products: the name {name!r} is used {uses} times; give each its own")
         _check_states(self)
         _check_capacity(self)
+        _check_batches(self)
         _check_correlation(self)
         _check_alignment(self)
         _check_distributions(self)
         _check_load(self)
         return self
+
+
+def marked_as_edited(instance: Instance) -> Instance:
+    """The instance under a name that tells it from the one it was copied from, and from other copies."""
+    mark = f"-edited-{instance.fingerprint[:6]}"
+    original = re.sub(r"-edited-[0-9a-f]{6}$", "", instance.name)
+    return instance.model_copy(update={"name": original[: MAX_NAME_LENGTH - len(mark)] + mark})
 
 
 def column(instance: Instance, field: str) -> Floats:
@@ -229,17 +319,18 @@ def mean_capacity(instance: Instance) -> float:
 
 
 def utilisation(instance: Instance) -> float:
-    """The share of all time that backordered demand needs, set-ups included."""
+    """The share of all time that backordered demand needs, set-ups and batches included."""
     mean = instance.mean_demand
     must = (instance.backorder_costs > 0) & (mean > 0)
     return Workload(
-        mean[must],
-        column(instance, "capacity_use")[must],
-        column(instance, "setup_time")[must],
-        instance.capacities,
-        markov.stationary_law(transition_matrix(instance)),
-        instance.whole_units,
-        instance.setup_carryover,
+        mean=mean[must],
+        use=column(instance, "capacity_use")[must],
+        setup_time=column(instance, "setup_time")[must],
+        smallest=np.array([_smallest_batch(product) for product in instance.products])[must],
+        step=np.maximum(column(instance, "batch_multiple"), instance.whole_units)[must],
+        capacities=instance.capacities,
+        state_law=markov.stationary_law(transition_matrix(instance)),
+        carryover=instance.setup_carryover,
     ).utilisation()
 
 
@@ -256,6 +347,28 @@ def transition_matrix(instance: Instance) -> Floats:
         return markov.cycle_matrix(instance.num_states)
     matrix = np.array(instance.transitions)
     return np.asarray(matrix / matrix.sum(axis=1, keepdims=True))
+
+
+def _smallest_batch(product: Product) -> float:
+    if not (multiple := product.batch_multiple):
+        return product.min_batch
+    return max(math.ceil(product.min_batch / multiple - 1e-9), 1) * multiple
+
+
+def _refuse_misplaced(fields: Mapping[str, Any], found_in: type[Record]) -> None:
+    """TOML gives a key to the last heading above it, so a key added at the end of a file goes astray."""
+    for key in fields:
+        if key in found_in.model_fields or key == "name":
+            continue
+        if key in Product.model_fields:
+            raise ValueError(
+                f"{key} is a field of each product; move it there (in TOML, just below [[products]])"
+            )
+        if key in Instance.model_fields or key == "format_version":
+            raise ValueError(
+                f"{key} is a field of the whole instance, not of a product; move it to the top (in TOML, "
+                "above the first [[products]])" + ", or did you mean 'capacity_use'?" * (key == "capacity")
+            )
 
 
 def _square(field: str, rows: Matrix, size: int, unit: str) -> Floats:
@@ -360,6 +473,30 @@ def _check_capacity(instance: Instance) -> None:
             )
 
 
+def _check_batches(instance: Instance) -> None:
+    largest = instance.capacities.max()
+    for index, product in enumerate(instance.products):
+        for field in BATCH_FEATURES:
+            size = getattr(product, field)
+            if instance.whole_units and not float(size).is_integer():
+                raise ValueError(
+                    f"products[{index}].{field}: {size} is not a whole number, as whole_units needs"
+                )
+            if 0 < size < 1e-9:
+                raise ValueError(
+                    f"products[{index}].{field}: give at least 1e-9, or 0 for none, not {size:g}"
+                )
+        smallest = _smallest_batch(product)
+        needed = smallest * product.capacity_use + product.setup_time
+        if needed > largest * (1 + 1e-12):
+            field = "min_batch" if product.min_batch > product.batch_multiple else "batch_multiple"
+            raise ValueError(
+                f"products[{index}].{field}: the smallest batch of {instance.product_names[index]!r}, "
+                f"{smallest:g} units, takes {needed:g} of capacity, counting any set-up time, and no state "
+                f"has more than {largest:g}; lower it, or choose a longer period"
+            )
+
+
 def _check_load(instance: Instance) -> None:
     if (share := utilisation(instance)) < 1 - 1e-9:
         return
@@ -369,8 +506,10 @@ def _check_load(instance: Instance) -> None:
             f"capacity: {capacity:g} does not exceed the mean demand of {share * capacity:.6g} "
             f"(load {share:.1%}), so the backlog would grow without end; raise it"
         )
+    batches = [field for field in BATCH_FEATURES if field in instance.features]
     raise ValueError(
         f"capacity: with a mean of {capacity:g}, backordered demand needs at least {share:.1%} of all time, "
-        "counting capacity_use and setup_time, so the backlog would grow without end; raise the capacity, "
-        "or give some products a lost_sale_cost instead"
+        f"counting {', '.join([*batches, 'capacity_use'])} and setup_time, so the backlog would grow without "
+        f"end; raise the capacity, {'make the batches fit it better, ' * bool(batches)}or give some products "
+        "a lost_sale_cost instead"
     )

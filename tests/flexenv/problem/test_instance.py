@@ -87,7 +87,7 @@ def changed(**fields):
         ({"transitions": [[0.5, 0.5], [0.5, 0.5]]}, "transitions"),
         ({"b_demand": [POISSON] * 2, "transitions": [[1, 0], [0.5, 0.5]]}, "can never follow"),
         ({"b_demand": [POISSON] * 2, "transitions": [[0.5, 0.6], [0.5, 0.5]]}, r"transitions\[0\]"),
-        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 4}, "upgrade"),
     ],
 )
 def test_a_wrong_field_is_named(fields, message):

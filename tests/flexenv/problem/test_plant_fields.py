@@ -1,4 +1,5 @@
 import pytest
+from scipy import optimize
 
 from flexenv import InputError, generate_instance, load_instance
 
@@ -14,7 +15,11 @@ def test_a_plant_round_trips_as_version_2(suffix, random_plant, tmp_path):
 
 def test_fields_at_their_defaults_change_nothing(plant):
     plain = plant(5, dict(demand=3))
-    spelt_out = plant(5, dict(demand=3, lead_time=0, setup_cost=0, capacity_use=1), setup_carryover=False)
+    spelt_out = plant(
+        5,
+        dict(demand=3, lead_time=0, min_batch=0, batch_multiple=0, setup_cost=0, capacity_use=1),
+        setup_carryover=False,
+    )
     assert (spelt_out.to_dict(), spelt_out.fingerprint) == (plain.to_dict(), plain.fingerprint)
     assert (plain.features, plain.to_dict()["format_version"]) == ((), 1)
 
@@ -38,6 +43,17 @@ def test_fields_at_their_defaults_change_nothing(plant):
         ([9, 0, 0], {}, "backlog would grow"),
         (9, dict(setup_time=6), "backlog would grow"),
         (7, dict(capacity_use=2), "backlog would grow"),  # only three whole units fit
+        (9, dict(min_batch=-1), r"products\[0\].min_batch"),
+        (9, dict(min_batch=2.5), r"products\[0\].min_batch: 2.5 is not a whole number"),
+        (9, dict(batch_multiple=0.5), r"products\[0\].batch_multiple: 0.5 is not a whole number"),
+        (9, dict(name="Jam", min_batch=8, setup_time=2), r"\].min_batch: .*'Jam', 8 units, takes 10"),
+        (9, dict(min_batch=9, batch_multiple=4), r"products\[0\].min_batch: .*12 units"),
+        (9, dict(batch_multiple=5, capacity_use=2), r"products\[0\].batch_multiple: .*takes 10"),
+        (5, dict(batch_multiple=3), "batch_multiple.* backlog would grow"),
+        ([6, 5, 5], dict(min_batch=6), "min_batch.* backlog would grow"),
+        (9, dict(setup_carryover=True), r"products\[0\]: setup_carryover .*whole instance.*above the first"),
+        (9, dict(demand={"distribution": "poisson", "mean": 1, "whole_units": True}), "whole instance"),
+        (9, dict(demand={"distribution": "poisson", "mean": 1, "lead_time": 1}), "field of each product"),
     ],
 )
 def test_bad_fields_are_named(capacity, fields, message, plant):
@@ -55,6 +71,46 @@ def test_only_what_is_backordered_must_fit(plant):
         plant(9, dict(demand=0.2, capacity_use=3), dict(demand=1.05, capacity_use=5))
     # The product with the long set-up fits only if it keeps to the long shift.
     assert plant([20, 5], dict(demand=4.9, setup_time=10), dict(demand=2.4)).num_states == 2
+
+
+def test_batches_are_features_and_need_version_3(plant, tmp_path):
+    instance = plant(9, dict(demand=3, min_batch=5), dict(demand=1, batch_multiple=2))
+    assert (instance.features, instance.to_dict()["format_version"]) == (("min_batch", "batch_multiple"), 3)
+    instance.save(path := tmp_path / "batches.toml")
+    assert load_instance(path) == instance
+    with pytest.raises(InputError, match="min_batch is a field of each product"):
+        instance.replace(min_batch=2)
+
+
+@pytest.mark.parametrize("whole_units", [True, False])
+def test_batches_of_two_products_may_fill_what_each_leaves_over(whole_units, plant):
+    def pair(first, second):
+        products = dict(demand=first, batch_multiple=3), dict(demand=second, batch_multiple=5)
+        return plant(8, *products, whole_units=whole_units)
+
+    # The plans are (6, 0) and (3, 5), so beside 4 of the second there is room for 3.6 of the first.
+    assert pair(3.55, 4).num_products == 2
+    with pytest.raises(InputError, match="backlog would grow"):
+        pair(3.65, 4)
+
+
+def test_a_solver_that_gives_up_decides_nothing(plant, monkeypatch):
+    pair = dict(demand=0.99, capacity_use=3), dict(demand=0.99, capacity_use=5)
+    failed = optimize.OptimizeResult(status=4, x=None, fun=None, mip_dual_bound=None, message="stuck")
+    monkeypatch.setattr(optimize, "milp", lambda *args, **options: failed)
+    assert plant(8, *pair).num_products == 2  # finding no mixed plan does not show that there is none
+    monkeypatch.setattr(optimize, "linprog", lambda *args, **options: failed)
+    with pytest.raises(InputError, match=r"capacity: could not tell .*stuck"):
+        plant(8, *pair)
+
+
+def test_a_copy_with_other_numbers_is_marked_as_edited():
+    listed = load_instance("frontier/changeover-v1")
+    edited, twice = listed.replace(capacity=30), listed.replace(capacity=30).replace(capacity=31)
+    assert edited.name == f"frontier/changeover-v1-edited-{edited.fingerprint[:6]}"
+    assert twice.name == f"frontier/changeover-v1-edited-{twice.fingerprint[:6]}" != edited.name
+    assert listed.replace(description="the same numbers").name == listed.name
+    assert listed.replace(name="mine", capacity=30).replace(capacity=31).name == "mine"
 
 
 def test_the_generator_makes_what_it_is_asked_for():
