@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from flexenv.scoring.rows import row_by_row
     from flexenv.scoring.score import Score
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceError",
     "InputError",
