@@ -217,7 +217,7 @@ def plan(
     if isinstance(acting, baselines.BaseStockPolicy):
         targets = np.broadcast_to(acting.base_stocks, model.mean.shape)[states[0]].copy()
     levels = np.empty((model.level_rows, 1))
-    advance(model.plant, stock.copy(), production[:, None].copy(), np.zeros((products, 1)), levels)
+    advance(model.plant.table, stock.copy(), production[:, None].copy(), np.zeros((products, 1)), levels)
     costs, slopes = (each[:, 0] for each in expected_costs(model.loss, levels[:products], states))
     setups = new_setups(model, production[None], stock)[0]
     return Plan(

@@ -58,7 +58,7 @@ def replay(decide: Callable[[int, Floats], Floats], model: Model, demand: Floats
     for period, sold in enumerate(demand):
         production[period] = decide(period, stock.copy())
         setups[period] = new_setups(model, production[period, None], stock)[0]
-        advance(model.plant, stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
+        advance(model.plant.table, stock, production[period, :, None].copy(), sold[:, None].copy(), levels)
         left[period] = levels[: model.products, 0] - sold
     lost, paid = (-left).clip(min=0) * model.loses_sales, setups * model.setup_cost
     costs = np.vectorize(period_cost, [float])(left, model.holding, model.shortage) + paid

@@ -187,7 +187,7 @@ class PlantFeatures:
         self.used = np.flatnonzero(np.append(groups.repeat(GROUPS[:-1]), varies))
         kept = np.ascontiguousarray(fixed[varies], np.float32)
         rest = float(np.mean((table[:, rule.TARGET] - table[:, rule.REORDER]) / table[:, rule.PACE]) - 1)
-        self.sight = Sight(model.plant, table, kept, groups, model.mean_capacity, rest, len(self.used))
+        self.sight = Sight(model.plant.table, table, kept, groups, model.mean_capacity, rest, len(self.used))
 
     def __call__(self, states: Ints, stock: Array) -> tuple[Float32s, PullBack]:
         in_use = features_of(self.sight, stock.astype(float), states)[1]

@@ -37,7 +37,7 @@ def _visited(model: Model, steering: Steering) -> tuple[Floats, Floats]:
     view, seen = np.empty((4, model.products, len(chains.keys))), []
     for _ in range(200):
         policy.roll(chains.stock, next(chains.blocks(1)))
-        rule.look(model.plant, table, chains.stock, chains.states, view)
+        rule.look(model.plant.table, table, chains.stock, chains.states, view)
         seen.append(view[rule.STOCK].copy())
     low, high = np.quantile(seen, [1e-3, 1 - 1e-3], axis=(0, 2))
     margin = table[0, rule.PACE]
@@ -66,7 +66,12 @@ class ValueNetwork(nn.Module):
         fixed = fixed_features(model, table)
         # Products that are alike in all that matters share their rows.
         traits = np.vstack(
-            [fixed.transpose(0, 2, 1).reshape(-1, model.products), model.plant, model.std, model.newsvendor]
+            [
+                fixed.transpose(0, 2, 1).reshape(-1, model.products),
+                model.plant.table,
+                model.std,
+                model.newsvendor,
+            ]
         )
         _, firsts, kinds = np.unique(traits, axis=1, return_index=True, return_inverse=True)
         low, high = span.numpy()[:, firsts]

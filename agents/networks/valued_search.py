@@ -78,7 +78,7 @@ class ValuedSearch(PlantPolicy):
 
     def __init__(self, model: Model, steering: Steering, values: Values, rounds: int) -> None:
         super().__init__("pi", model)
-        self._baseline, self._parts = steering.baseline, (model.plant, steering.rule, values, rounds)
+        self._baseline, self._parts = steering.baseline, (model.plant.table, steering.rule, values, rounds)
         self._calm = Exploring(0.0, 0.0, model.mean)
 
     def _plans(self, stock: Floats, states: Ints, *learning: *tuple[Exploring, Block, int, Floats]) -> Floats:
@@ -92,7 +92,7 @@ class ValuedSearch(PlantPolicy):
         level = np.empty_like(levels[:, 0])
         for t, record in enumerate(records):
             plans = self._plans(stock, block.states[t], exploring, block, t, record)
-            advance(self.model.plant, stock, plans, block.demand[:, t].copy(), level)
+            advance(self.model.plant.table, stock, plans, block.demand[:, t].copy(), level)
             levels[:, t] = level
 
     def plans(self, stock: Floats, states: Ints) -> Floats:

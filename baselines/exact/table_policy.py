@@ -169,7 +169,7 @@ class TablePolicy:
             np.array(self.table.shape[-1 - count : -1]),
         )
         setups = table.shape[1] // int(shape.prod())
-        return _Grid(table, shape, low, steps, axes, model.plant, setups, not model.features)
+        return _Grid(table, shape, low, steps, axes, model.plant.table, setups, not model.features)
 
     def __call__(
         self,
@@ -188,7 +188,7 @@ class TablePolicy:
     def suits(self, model: Model) -> bool:
         # `roll` charges this model's set-up costs, and ranks cover by its demand.
         return self.model.has_same_plans(model) and (
-            not model.has_setups or np.array_equal(self.model.plant, model.plant)
+            not model.has_setups or np.array_equal(self.model.plant.table, model.plant.table)
         )
 
     def roll(self, stock: Floats, block: Block, /) -> Floats:

@@ -61,7 +61,7 @@ class PlantPolicy(ABC):
 
     def suits(self, model: Model) -> bool:
         """Set-up costs and mean demands are part of the compiled transition, so they must agree too."""
-        return np.array_equal(self.model.plant, model.plant)
+        return np.array_equal(self.model.plant.table, model.plant.table)
 
     def roll(self, stock: Floats, block: Block, /) -> Floats:
         levels = np.empty((self.model.level_rows, *block.keys.shape))

@@ -12,7 +12,7 @@ from flexenv.support.compiled import Floats, filling_kernel, inline_kernel, vect
 # Rows of `Model.plant`, which kernels take as one array [row, product] because each argument costs time.
 LEAD_TIME, LOSES_SALES, SETUP_COST, SETUP_TIME, USE, MEAN, HOLDING, SHORTAGE = range(8)
 DEPTH, CARRYOVER, WHOLE_UNITS = range(8, 11)  # the same for all products
-CAPACITY = 11  # the first of a row for each state
+CAPACITY = 13  # the first of a row for each state
 TIE = 1e-9  # covers this close are equal: a tabulated mean is exact only to about 1e-12
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from flexenv.demand import markov
 from flexenv.demand.distributions import Empirical
 from flexenv.demand.marginal import Marginal
+from flexenv.demand.outlook import Outlook, markov_outlook
 from flexenv.demand.sampling import Sampler
-from flexenv.problem import dynamics
+from flexenv.plant.plant import Plant
+from flexenv.plant.stock import pack
 from flexenv.problem.instance import (
     Instance,
     column,
@@ -20,21 +22,21 @@ from flexenv.problem.instance import (
 )
 from flexenv.problem.levels import Levels, textbook_levels
 from flexenv.problem.loss import LossTable, expected_costs
+from flexenv.problem.problem import Problem
 from flexenv.support.compiled import Floats, Ints
-from flexenv.support.errors import UnsupportedError
 
 MAX_ORDER_CYCLE = 500.0  # for sizing runs; the evaluator lengthens one that a slower product unsettles
+NAMED_ALIKE = "lead_time", "setup_cost", "setup_time", "min_batch", "batch_multiple"  # in files and a `Plant`
 
 
-class Model:
-    """Arrays are indexed [state, product] or [product]. They are shared: never write to them.
+class Model(Problem):
+    """A plant and a law of demand. Arrays are shared, and [state, product] or [product]; never write to them.
 
     `capacity` is the largest of `capacities`. `shortage` is the cost of a unit backordered or lost.
     """
 
     def __init__(self, instance: Instance) -> None:
-        self.instance = instance
-        self.features = instance.features
+        self.instance, self.name, self.features = instance, instance.name, instance.features
         self.capacities, self.mean_capacity = instance.capacities, mean_capacity(instance)
         self.capacity = float(self.capacities.max())
         self.whole_units = instance.whole_units
@@ -45,9 +47,6 @@ class Model:
         self.use, self.lead_time = column(instance, "capacity_use"), column(instance, "lead_time").astype(int)
         self.setup_cost, self.setup_time = column(instance, "setup_cost"), column(instance, "setup_time")
         self.carryover, self.depth = instance.setup_carryover, int(self.lead_time.max())
-        self.in_transit = np.arange(self.depth) < self.lead_time[:, None]  # [product, k]: places in use
-        self.has_setups = self.carryover or bool(self.setup_cost.any() or self.setup_time.any())
-        self.level_rows = self.products + self.has_setups
         self.marginals = marginals(instance)
         self.transitions = transition_matrix(instance)
         self.state_law = markov.stationary_law(self.transitions)
@@ -64,6 +63,22 @@ class Model:
         self.std = np.sqrt([[law.variance for law in row] for row in self.marginals])
         self.newsvendor = np.array([self._newsvendor_levels(row) for row in self.marginals])
         self.long_run_mean = self.state_law @ self.mean
+        self.plant = plant = Plant.of(
+            holding=self.holding,
+            shortage=self.shortage,
+            rate=self.long_run_mean,
+            capacity=self.capacities,
+            whole_units=self.whole_units,
+            loses_sales=self.loses_sales,
+            use=self.use,
+            carryover=self.carryover,
+            **{field: column(instance, field) for field in NAMED_ALIKE},
+        )
+        self.in_transit, self.has_setups, self.level_rows = (
+            plant.in_transit,
+            plant.has_setups,
+            plant.level_rows,
+        )
         self.slack = float(self.mean_capacity - (self.long_run_mean * self.use).sum())
         work = (self.mean * self.use).sum(axis=1) + (self.capacity - self.capacities)
         self.surplus = markov.expected_surplus(self.transitions, work)
@@ -96,36 +111,12 @@ class Model:
 
     def has_same_plans(self, other: "Model") -> bool:
         """Whether a policy for either is feasible in both."""
-        fields = "capacities whole_units use setup_time lead_time loses_sales carryover has_setups"
-        return all(np.array_equal(getattr(self, field), getattr(other, field)) for field in fields.split())
+        free = dict(holding=0, shortage=0, setup_cost=0, rate=0)
+        mine, theirs = self.plant.replace(**free), other.plant.replace(**free)
+        return np.array_equal(mine.table, theirs.table) and self.has_setups == other.has_setups
 
-    def require(self, subject: str, *handled: str, instead: str = "") -> None:
-        """Refuse an instance that uses any plant field but those `handled`."""
-        if others := [feature for feature in self.features if feature not in handled]:
-            listed = ", ".join("a list of capacities" if each == "capacity" else each for each in others)
-            raise UnsupportedError(
-                f"{subject}: does not allow for {listed}, which {self.instance.name} has"
-                + (f"; use {instead}" if instead else "")
-            )
-
-    @cached_property
-    def plant(self) -> Floats:
-        """The table that the transition reads."""
-        rows = {
-            dynamics.LEAD_TIME: self.lead_time,
-            dynamics.LOSES_SALES: self.loses_sales,
-            dynamics.SETUP_COST: self.setup_cost,
-            dynamics.SETUP_TIME: self.setup_time,
-            dynamics.USE: self.use,
-            dynamics.MEAN: self.long_run_mean,
-            dynamics.HOLDING: self.holding,
-            dynamics.SHORTAGE: self.shortage,
-            dynamics.DEPTH: self.depth,
-            dynamics.CARRYOVER: self.carryover,
-            dynamics.WHOLE_UNITS: self.whole_units,
-            **dict(enumerate(self.capacities, dynamics.CAPACITY)),
-        }
-        return np.array([np.full(self.products, rows[row], dtype=float) for row in sorted(rows)])
+    def outlook(self, horizon: int) -> Outlook:
+        return markov_outlook(self.transitions, self.mean, self.std, self.capacities, horizon)
 
     @cached_property
     def levels(self) -> Levels:
@@ -141,10 +132,10 @@ class Model:
         return np.where(self.loses_sales, start.clip(min=0), start)
 
     @cached_property
-    def initial(self) -> Floats:
+    def initial(self) -> Floats:  # type: ignore[override]
         """All rows of the first state: mean demand is on its way, and the first product is set up."""
         pipeline = self.in_transit * self.units(self.long_run_mean)[:, None]
-        return np.concatenate([self.start, pipeline.ravel(), np.zeros(int(self.carryover))])
+        return pack(self.plant, self.start, pipeline, setup=0)
 
     def expected_costs(self, levels: Floats, states: Ints) -> Floats:
         """Each case's expected cost for the period, set-ups included, from `advance`'s levels [row, case]."""

@@ -5,29 +5,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.problem.model import Model
+from flexenv.plant.plant import Plant
+from flexenv.plant.stock import Stock
+from flexenv.problem.problem import Problem
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError
 
 MAX_STOCK = 1e15
 
 
-def extras(model: Model, stock: Floats) -> dict[str, NDArray[Any]]:
-    """Copies of `pipeline` [case, product, k] and `setup` [case], on instances that have them."""
+def extras(problem: Problem, rows: Floats) -> dict[str, NDArray[Any]]:
+    """Copies of `pipeline` [case, product, k] and `setup` [case], on plants that have them."""
+    plant = problem.plant
     parts: dict[str, NDArray[Any]] = {}
-    if model.depth:
-        rows = stock[model.products : model.products * (1 + model.depth)]
-        parts["pipeline"] = rows.T.copy().reshape(-1, model.products, model.depth)
-    if model.carryover:
-        parts["setup"] = stock[-1].astype(np.int64)
+    if len(rows) > plant.products:
+        stock = Stock.of(plant, rows)
+        if plant.depth:
+            parts["pipeline"] = stock.pipeline.transpose(2, 0, 1).copy()
+        if plant.carryover:
+            parts["setup"] = stock.setup.astype(np.int64)
     return parts
 
 
-def positions(model: Model, stock: Floats) -> Floats:
+def positions(problem: Problem, rows: Floats) -> Floats:
     """Net inventory plus the pipeline, [product, case]."""
-    rows = stock[model.products : model.products * (1 + model.depth)]
-    on_order: Floats = rows.reshape(model.products, model.depth, stock.shape[1]).sum(axis=1)
-    return stock[: model.products] + on_order
+    return Stock.of(problem.plant, rows).position
 
 
 def quantities(field: str, values: object, whole_units: bool) -> Floats:
@@ -42,39 +44,41 @@ def quantities(field: str, values: object, whole_units: bool) -> Floats:
     return array
 
 
-def _pipeline_rows(model: Model, pipeline: object, cases: int) -> Floats:
-    shape = cases, model.products, model.depth
+def _pipeline(plant: Plant, pipeline: object, cases: int) -> Floats:
+    shape = cases, plant.products, plant.depth
     if pipeline is None:
         raise InputError("pipeline: this instance has lead times, so give what is on its way")
-    array = quantities("pipeline", pipeline, model.whole_units)
+    array = quantities("pipeline", pipeline, plant.whole_units)
     if array.shape not in (shape, shape[1:]):
         raise InputError(
-            f"pipeline: give {model.depth} numbers for each of {model.products} products, as many as the "
+            f"pipeline: give {plant.depth} numbers for each of {plant.products} products, as many as the "
             f"longest lead time, not shape {array.shape}"
         )
-    if array.min() < 0 or array[..., ~model.in_transit].any():
+    if array.min() < 0 or array[..., ~plant.in_transit].any():
         raise InputError("pipeline: give quantities from 0 up, and 0 from a product's own lead time on")
-    return np.broadcast_to(array, shape).reshape(cases, -1).T
+    return np.broadcast_to(array, shape).transpose(1, 2, 0)
 
 
-def _setup_row(model: Model, setup: object, cases: int) -> NDArray[Any]:
+def _setup(plant: Plant, setup: object, cases: int) -> NDArray[Any]:
     array = np.asarray(setup)
     valid = array.dtype.kind in "iu" and array.shape in ((), (cases,))
-    if not valid or ((array < -1) | (array >= model.products)).any():
+    if not valid or ((array < -1) | (array >= plant.products)).any():
         raise InputError(
-            f"setup: give the product that is set up, from 0 to {model.products - 1}, or -1 for none"
+            f"setup: give the product that is set up, from 0 to {plant.products - 1}, or -1 for none"
         )
     return array
 
 
-def stock_of(model: Model, inventory: Floats, pipeline: object = None, setup: object = None) -> Floats:
-    """Check the rest of a state whose inventory [case, product] has its shape, and return [row, case]."""
-    stock = np.empty((len(model.initial), len(inventory)))
-    stock[: model.products] = inventory.T
-    if "lost_sale_cost" in model.features and (inventory[:, model.loses_sales] < 0).any():
+def stock_of(problem: Problem, inventory: Floats, pipeline: object = None, setup: object = None) -> Floats:
+    """Check the rest of a state whose inventory [case, product] has its shape, and pack it as [row, case]."""
+    plant = problem.plant
+    rows = np.empty((plant.stock_rows, len(inventory)))
+    stock = Stock.of(plant, rows)
+    stock.inventory[:] = inventory.T
+    if "lost_sale_cost" in plant.features and (inventory[:, plant.loses_sales] < 0).any():
         raise InputError("inventory: a product with lost sales has no backlog; give it 0 or more")
-    if model.depth:
-        stock[model.products :][: model.in_transit.size] = _pipeline_rows(model, pipeline, len(inventory))
-    if model.carryover:
-        stock[-1] = _setup_row(model, setup, len(inventory))
-    return stock
+    if plant.depth:
+        stock.pipeline[:] = _pipeline(plant, pipeline, len(inventory))
+    if plant.carryover:
+        stock.setup[:] = _setup(plant, setup, len(inventory))
+    return rows

@@ -38,7 +38,7 @@ def roller(policy: Policy, model: Model) -> Roller:
         announce(policy, block.demand.transpose(1, 2, 0), block.states)
         for t in range(periods):
             plans = ask(policy, model, stock, block.states[t])
-            advance(model.plant, stock, plans.T.copy(), block.demand[:, t].copy(), level)
+            advance(model.plant.table, stock, plans.T.copy(), block.demand[:, t].copy(), level)
             levels[:, t] = level
         return levels
 

@@ -336,7 +336,7 @@ class Simulator:
             t = 0
         if self.is_plant:
             cost = _plant_step_kernel(
-                self.model.plant,
+                self.model.plant.table,
                 self.codec.settings,
                 self._levels,
                 self._queue,

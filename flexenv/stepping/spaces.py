@@ -196,7 +196,7 @@ class PlantCodec(Codec):
 
     def observations(self, inventory: Floats, states: Ints) -> Float32s:
         return plant_spaces.plant_observations(
-            self._model.plant,
+            self._model.plant.table,
             self.settings,
             _columns(inventory),
             np.array(states, np.int64),
@@ -206,7 +206,7 @@ class PlantCodec(Codec):
     def plans(self, actions: NDArray[np.floating], inventory: Floats, states: Ints) -> Floats:
         rows, stock = np.array(actions, float, order="C"), _columns(inventory)
         return plant_spaces.plant_plans(
-            self._model.plant, self.settings, rows, stock, np.array(states, np.int64)
+            self._model.plant.table, self.settings, rows, stock, np.array(states, np.int64)
         ).T
 
     def states(self, observations: NDArray[np.floating]) -> tuple[Floats, Ints]:
@@ -228,5 +228,5 @@ class PlantCodec(Codec):
     def actions(self, plans: Floats, inventory: Floats, states: Ints) -> Float32s:
         rows, stock = np.array(plans, float, order="C"), _columns(inventory)
         return plant_spaces.plant_actions(
-            self._model.plant, self.settings, rows, stock, np.array(states, np.int64)
+            self._model.plant.table, self.settings, rows, stock, np.array(states, np.int64)
         )

@@ -136,7 +136,7 @@ def test_a_plants_replay_pays_what_the_transition_charges(history, write):
     for run in result.replays.values():
         stock, levels, costs = model.initial[:, None].copy(), np.empty((3, 1)), []
         for made, sold in zip(run.production, run.demand, strict=True):
-            advance(model.plant, stock, made[:, None].copy(), sold[:, None].copy(), levels)
+            advance(model.plant.table, stock, made[:, None].copy(), sold[:, None].copy(), levels)
             left = levels[:2, 0] - sold
             costs.append(np.maximum([1, 0.5] * left, [-9, -12] * left).sum() + levels[2, 0])
         assert run.costs.sum(axis=1) == pytest.approx(costs)
@@ -167,7 +167,9 @@ def test_perfect_foresight_is_below_the_best_of_all_plans(seed):
     levels = np.empty((model.level_rows, len(paths)))
     for period, sold in enumerate(demand):
         costs[capacity_used(model, paths[:, period], stock) > 3] = np.inf
-        advance(model.plant, stock, paths[:, period].T.copy(), np.tile(sold[:, None], len(paths)), levels)
+        advance(
+            model.plant.table, stock, paths[:, period].T.copy(), np.tile(sold[:, None], len(paths)), levels
+        )
         left = levels[:2].T - sold
         costs += np.maximum(left, -model.shortage * left).sum(axis=1) + levels[2:].sum(axis=0)
     start = Stock.of(model, model.initial[:, None])

@@ -183,7 +183,7 @@ class BaseStockPolicy:
 
     def roll(self, inventory: Floats, block: Block, /) -> Floats:
         if self._model.features:
-            return _roll_positions(self.path, self._model.plant, inventory, block)
+            return _roll_positions(self.path, self._model.plant.table, inventory, block)
         if len(inventory) <= MOST_PRODUCTS and inventory.shape[1] >= FEWEST_CHAINS:
             return roll_in_lockstep(
                 self.path, self._model.capacity, self._model.whole_units, inventory, block

@@ -127,10 +127,10 @@ class AmbsPolicy(PlantPolicy):
         )
 
     def plans(self, stock: Floats, states: Ints) -> Floats:
-        return _plans(self.model.plant, self._tables, stock, states)
+        return _plans(self.model.plant.table, self._tables, stock, states)
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(self.model.plant, self._tables, stock, block, levels)
+        _roll(self.model.plant.table, self._tables, stock, block, levels)
 
 
 @lru_cache(maxsize=8)

@@ -186,7 +186,7 @@ def _centred(model: Model, table: Floats, seed: int) -> Floats:
     for length in (warm_up_periods(model), *[1] * 2 * model.states):
         for block in chains.blocks(length):
             policy.roll(chains.stock, block)
-        rule.look(model.plant, table, chains.stock, chains.states, view)
+        rule.look(model.plant.table, table, chains.stock, chains.states, view)
         gaps.append(view[rule.STOCK] - table[chains.states, rule.MIDDLE].T)
     centred, reach = table.copy(), 5 * np.hypot(table[0, rule.STEP], model.levels.spread)
     centred[:, rule.MIDDLE] += np.clip(np.mean(gaps, axis=(0, 2)), -reach, reach)

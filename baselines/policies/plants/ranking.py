@@ -315,7 +315,9 @@ class RankingPolicy(PlantPolicy):
             units = np.array([np.hypot(model.scale, model.levels.lot / 4), -cost, cost])
             steered = values.terms[STEERED, :, None] + units[..., None] * controls
             values = values._replace(terms=values.terms.copy())
-        return _plans(model.plant, values, self._best, stock, states, _scratch(model.products), steered).T
+        return _plans(
+            model.plant.table, values, self._best, stock, states, _scratch(model.products), steered
+        ).T
 
     @property
     def has_curves(self) -> bool:
@@ -333,4 +335,12 @@ class RankingPolicy(PlantPolicy):
         return np.asarray(low + (places - below) * (high - low)).swapaxes(0, 1)
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(self.model.plant, self.values, self._best, stock, block, _scratch(self.model.products), levels)
+        _roll(
+            self.model.plant.table,
+            self.values,
+            self._best,
+            stock,
+            block,
+            _scratch(self.model.products),
+            levels,
+        )

@@ -197,7 +197,7 @@ class RulePolicy(PlantPolicy):
     def plans(self, stock: Floats, states: Ints, controls: Float32s | None = None) -> Floats:
         if controls is None:
             controls = np.zeros((CONTROLS, self.model.products, len(states)), np.float32)
-        return rule_plans(self.model.plant, self.table, stock, states, controls)
+        return rule_plans(self.model.plant.table, self.table, stock, states, controls)
 
     def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(self.model.plant, self.table, stock, block, levels)
+        _roll(self.model.plant.table, self.table, stock, block, levels)

@@ -94,7 +94,7 @@ def test_no_feasible_plan_uses_more_than_there_is(plant):
     before, *made = np.indices((3, 13, 7, 25)).reshape(4, -1)
     stock, plans = np.vstack([np.zeros((3, len(before))), before]), np.array(made, float)
     fits = capacity_used(model, plans.T, stock) <= 12
-    advance(model.plant, stock, plans, np.zeros_like(plans), np.empty_like(stock))
+    advance(model.plant.table, stock, plans, np.zeros_like(plans), np.empty_like(stock))
     used = fixed = 0
     for n in range(3):
         tariff, choice = (

@@ -52,7 +52,7 @@ def brute_force(instance, low, high):
         cost, moves = 0, []
         for demand, chance in zip(outcomes(model, state)[0].T, outcomes(model, state)[1], strict=True):
             stock, levels = cells.take(cell, axis=1), np.empty((model.level_rows, len(cell)))
-            advance(model.plant, stock, made, np.tile(demand[:, None], len(cell)), levels)
+            advance(model.plant.table, stock, made, np.tile(demand[:, None], len(cell)), levels)
             left = levels[: model.products] - demand[:, None]
             paid = model.holding @ left.clip(min=0) - model.shortage @ left.clip(max=0)
             cost += chance * (

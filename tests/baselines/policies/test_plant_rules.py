@@ -51,7 +51,7 @@ def test_any_parameters_and_controls_give_feasible_plans(seed, random_plant):
     table *= random.lognormal(0, 0.5, table.shape)
     controls = random.normal(0, 3, (rule.CONTROLS, 5, 400)).astype(np.float32)
     for plans in (
-        rule.rule_plans(model.plant, table, stock, states, controls),
+        rule.rule_plans(model.plant.table, table, stock, states, controls),
         AmbsPolicy(model, 5.0, 1.2, 2).plans(stock, states),
     ):
         assert plans.any()
