@@ -179,16 +179,3 @@ def test_rendering_shows_stock_backlog_and_capacity(make):
         for colour in (STOCK_COLOUR, BACKLOG_COLOUR, MADE_COLOUR)
     )
     assert (stock / backlog, used / backlog) == pytest.approx((7 / 8, 1), rel=0.12)
-
-
-def test_released_environments_never_change(request):
-    for name, returns in json.loads((request.path.parent / "released.json").read_text())["returns"].items():
-        for action_mode, released in returns.items():
-            env = gym.make(name, action_mode=action_mode)
-            observation, total = env.reset(seed=0)[0], 0.0
-            for period in range(100):
-                products = env.action_space.shape[0]
-                action = 0.5 * np.sin(period + np.arange(products)) - 0.05 * observation[:products]
-                observation, reward, *_ = env.step(action)
-                total += reward
-            assert total == pytest.approx(released, rel=1e-6), (name, action_mode)

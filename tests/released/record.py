@@ -1,6 +1,7 @@
 """Store what a release writes, for later versions to open. Never write a stored folder again.
 
-Run it from outside any checkout, with that release installed: python record.py NEW_FOLDER SALES_FILE
+Run it with that release installed, and name the folder after its commit: python record.py NEW_FOLDER
+Earlier folders keep what they cover, so at each release change this to write the formats that are new.
 """
 
 import json
@@ -15,32 +16,20 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3 import PPO
 
 import flexenv
-from flexenv.agents import FlexCapVecEnv, ProductPolicy, load_agent, train, training
+from flexenv.agents import load_agent, train
+from flexenv.agents.saved.loading import SHIPPED
+from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.cli import main
 
 HERE = Path(__file__).resolve().parent
-STOCKS = [[0, 0], [4, -3], [-6, 2], [9, 7]]
+PINS = runpy.run_path(str(HERE / "pins.py"))
+PLANT = "suite/plant.toml"
 BRIEF = {
-    "pathwise": {"steps": 1536},
+    "pi": {"steps": 432, "window": 8, "batches": 2},
     "ppo": {"steps": 384, "n_steps": 8, "batch_size": 32},
-    "a2c": {"steps": 384, "n_steps": 4},
-    "sac": {"steps": 96, "batch_size": 16, "buffer_size": 48},
-    "td3": {"steps": 120, "batch_size": 16, "buffer_size": 48},
 }
-LAWS = [
-    {"distribution": "erlang", "k": 2, "rate": 0.7},
-    {"distribution": "gamma", "mean": 3, "std": 2, "max": 12},
-    {"distribution": "normal", "mean": 4, "std": 1},
-    {"distribution": "lognormal", "mean": 2, "std": 1},
-    {"distribution": "negative_binomial", "mean": 2, "std": 2},
-    {"distribution": "exponential", "mean": 1},
-    {"distribution": "uniform", "low": 1, "high": 4},
-    {"distribution": "empirical", "values": [0, 1, 5], "probabilities": [0.5, 0.3, 0.2]},
-    [{"distribution": "poisson", "mean": mean} for mean in (1, 4)],
-]
 
 
 def flexcap(line):
@@ -58,32 +47,31 @@ def rewards(env):
     return [env.step(np.full(env.action_space.shape, action, "f"))[1] for action in np.linspace(-1, 1, 9)]
 
 
-def instances(sales):
-    products = [{"holding_cost": 1, "backorder_cost": 3 + n, "demand": law} for n, law in enumerate(LAWS)]
-    states = {"transitions": [[0.8, 0.2], [0.4, 0.6]], "state_names": ["calm", "busy"]}
-    every = flexenv.Instance(name="every law", capacity=30, correlation=0.2, products=products, **states)
-    every.save("instance.toml")
-    every.save("instance.json")
+def instances():
+    """A small plant with every field."""
     products = [
-        {"holding_cost": h, "backorder_cost": b, "demand": {"distribution": "poisson", "mean": mean}}
-        for h, b, mean in ((2, 20, 3), (0.5, 3, 2))
+        {"holding_cost": 1, "backorder_cost": 9, "setup_cost": 12, "setup_time": 1},
+        {"holding_cost": 2, "lost_sale_cost": 25, "setup_cost": 6, "lead_time": 1, "capacity_use": 2},
     ]
-    flexenv.Instance(name="tiny", capacity=7, whole_units=True, products=products).save("suite/tiny.toml")
-    flexcap(f"fit {sales} --holding-cost 1 --backorder-cost 9 --utilization 0.85 --out fitted.toml")
+    for product, mean in zip(products, (1.5, 0.6), strict=True):
+        product["demand"] = {"distribution": "poisson", "mean": mean}
+    plant = flexenv.Instance(
+        name="plant", capacity=[7, 4], whole_units=True, setup_carryover=True, products=products
+    )
     found = {}
-    for file in ("instance.toml", "instance.json", "fitted.toml", "suite/tiny.toml"):
-        instance = flexenv.load_instance(file)
+    for file in (PLANT, "plant.json"):
+        plant.save(file)
         found[file] = {
-            "fingerprint": instance.fingerprint,
-            "load": instance.load,
-            "rewards": rewards(gym.make("FlexCap-v0", instance=instance)),
+            "fingerprint": plant.fingerprint,
+            "load": plant.load,
+            "rewards": rewards(gym.make("FlexCap-v0", instance=file)),
         }
     return found
 
 
 def run(algo):
     """Stop a run after its second checkpoint, and finish a copy of it."""
-    write = training.RunFolder.write
+    write = RunFolder.write
 
     def write_and_stop(folder, tensors, history, best):
         write(folder, tensors, history, best)
@@ -91,47 +79,46 @@ def run(algo):
             raise KeyboardInterrupt
 
     options = {"algo": algo, "seed": 3, "settings": BRIEF[algo] | {"envs": 8, "width": 4, "checkpoints": 3}}
-    with mock.patch.object(training.RunFolder, "write", write_and_stop), suppress(KeyboardInterrupt):
-        train("suite/tiny.toml", out=algo, **options)
+    with mock.patch.object(RunFolder, "write", write_and_stop), suppress(KeyboardInterrupt):
+        train(PLANT, out=algo, **options)
     for events in Path(algo).glob("events.*"):  # their names hold the machine's
         events.unlink()
-    finished = train("suite/tiny.toml", out=shutil.copytree(algo, "copy"), resume=True, **options)
+    finished = train(PLANT, out=shutil.copytree(algo, "copy"), resume=True, **options)
     shutil.rmtree("copy")
-    stopped = load_agent(Path(algo))
-    return {"digest": stopped.digest, "plans": stopped(STOCKS).tolist(), "history": finished.history}
+    plans = PINS["plans"](Path(algo)).tolist()
+    return {"digest": load_agent(Path(algo)).digest, "plans": plans, "history": finished.history}
 
 
-def sb3_zip(file, instance):
-    env = FlexCapVecEnv(instance, num_envs=4)
-    options = {"policy_kwargs": {"instance": instance, "width": 4}, "learning_rate": 0.01, "seed": 0}
-    model = PPO(ProductPolicy, env, n_steps=8, batch_size=32, **options).learn(128)
-    model.save(file)
-    observations = env.step(np.zeros((4, *env.action_space.shape), "f"))[0]
-    actions = model.predict(observations, deterministic=True)[0]
-    return {"observations": observations.tolist(), "actions": actions.tolist()}
+def environments():
+    return {
+        f"{name} {action_mode} {reward_mode} {part}": values
+        for name in flexenv.ENVIRONMENTS
+        for action_mode, reward_mode in PINS["MODES"]
+        for part, values in PINS["episode"](name, action_mode, reward_mode).items()
+    }
 
 
-def record(folder, sales):
-    sales = os.path.abspath(sales)
+def shipped_agents():
+    folders = sorted(file.parent.relative_to(SHIPPED).as_posix() for file in SHIPPED.glob("*/*/*/agent.json"))
+    return {folder: PINS["plans"](*folder.split("/", 1)) for folder in folders}
+
+
+def record(folder):
     os.makedirs(f"{folder}/suite")
     os.chdir(folder)
-    numbers = {"instances": instances(sales), "stocks": STOCKS, "runs": {algo: run(algo) for algo in BRIEF}}
-    zips = {"named.zip": "core/seasonal-v1", "object.zip": flexenv.load_instance("instance.toml")}
-    numbers["zips"] = {file: sb3_zip(file, instance) for file, instance in zips.items()}
+    np.savez_compressed("environments.npz", **environments())
+    np.savez_compressed("shipped_agents.npz", **shipped_agents())
+    surface = runpy.run_path(str(HERE / "surface.py"))["surface"]()
+    numbers = {"instances": instances(), "runs": {algo: run(algo) for algo in BRIEF}}
 
-    env = gym.make("FlexCapSeasonal-v0", action_mode="quantity", reward_mode="expected", max_episode_steps=9)
-    Path("spec.json").write_text(env.spec.to_json() + "\n")
-    numbers["spec"] = rewards(env)
-
-    entrants = "--policies af,optimal --agent ./pathwise --periods 20000"
-    Path("comparison.json").write_text(flexcap(f"compare suite/tiny.toml {entrants} --format json"))
+    entrants = "--policies optimal --agent ./pi --agent ./ppo --periods 20000"
+    Path("comparison.json").write_text(flexcap(f"compare {PLANT} {entrants} --format json"))
     flexcap(f"leaderboard suite {entrants} --workers 1 --out board")
     os.mkdir("leaderboard")
     for file in ("results.json", "details.csv"):
         shutil.move(f"board/{file}", "leaderboard")
     shutil.rmtree("board")
 
-    surface = runpy.run_path(str(HERE / "surface.py"))["surface"]()
     for file, content in (("numbers.json", numbers), ("surface.json", surface)):
         lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in content.items())
         Path(file).write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -8,7 +8,15 @@ from unittest import mock
 
 import typer
 
-PACKAGES = ("", ".baselines", ".agents", ".experiments", ".experiments.leaderboard", ".experiments.history")
+PACKAGES = (
+    "",
+    ".baselines",
+    ".agents",
+    ".experiments",
+    ".experiments.leaderboard",
+    ".experiments.history",
+    ".planning",
+)
 OTHER_NAMES = {
     "flexenv": ["ENVIRONMENTS"],
     "flexenv.baselines": ["TablePolicy"],

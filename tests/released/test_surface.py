@@ -12,7 +12,9 @@ breaks, surface = TOOLS["breaks"], TOOLS["surface"]
 
 
 def test_every_released_name_argument_and_flag_remains():
-    assert breaks(json.loads((HERE / "0.1.0/surface.json").read_text()), surface()) == []
+    now = surface()
+    for release in ("006f27e", "3f927cb"):
+        assert breaks(json.loads((HERE / release / "surface.json").read_text()), now) == [], release
 
 
 @pytest.mark.parametrize(
