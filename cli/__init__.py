@@ -48,8 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # numba leaves many objects, and looking through them for garbage takes a tenth of a short command.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not lose a finished table
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Files are UTF-8 in any locale, and a terminal's narrow encoding must not lose a finished table.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", encoding=None if sys.stdout.isatty() else "utf-8")
     app = typer.Typer(
         add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
     )

@@ -11,12 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from flexenv.support.errors import InputError
 from flexenv.support.inlining import inline_as
-from flexenv.support.kernel_cache import KernelCache, where_kept
+from flexenv.support.internals import INTERPRETED, USE_INTERNALS
+from flexenv.support.kernel_cache import KernelCache, kernel_digest, where_kept
 from flexenv.support.progress import announce
 
 Floats = NDArray[np.float64]
@@ -29,53 +29,96 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+PUBLIC_OPTIONS = ("nogil", "error_model", "fastmath")
 PATIENCE = 1.0  # seconds of compiling that need no explanation
 
 _this_thread = threading.local()
 
 
-class _Waiting(event.Listener):  # type: ignore[misc]
+class _Waiting:
     """Says why the user waits, and pauses the garbage collector, which would add a tenth to it.
 
-    numba compiles under one lock, so these calls nest and never overlap.
+    It is attached to each of our kernels, so it never sees anyone else's code.
     """
 
-    depth, seconds, since, collecting, has_spoken = 0, 0.0, 0.0, True, False
+    seconds, has_spoken = 0.0, False
 
-    def on_start(self, happening: Any) -> None:
-        if self.depth == 0:
-            if not happening.data["dispatcher"].py_func.__module__.startswith("flexenv."):
-                return
-            self.since, self.collecting = time.monotonic(), gc.isenabled()
-            gc.disable()
-        self.depth += 1
+    def watch(self, dispatcher: Any) -> None:
+        compile_for = dispatcher.compile
 
-    def on_end(self, happening: Any) -> None:
-        if self.depth == 0:
-            return
-        self.depth, now = self.depth - 1, time.monotonic()
-        self.seconds, self.since = self.seconds + now - self.since, now
-        if self.depth == 0 and self.collecting:
-            gc.enable()
+        def watched(signature: Any) -> Any:
+            is_outermost, collecting = not getattr(_this_thread, "compiling", False), gc.isenabled()
+            if is_outermost:
+                _this_thread.compiling, _this_thread.since = True, time.thread_time()
+                gc.disable()
+            misses = dispatcher.stats.cache_misses.total()
+            try:
+                return compile_for(signature)
+            finally:
+                if dispatcher.stats.cache_misses.total() > misses:
+                    self._count_time()
+                if is_outermost:
+                    _this_thread.compiling = False
+                    if collecting:
+                        gc.enable()
+
+        dispatcher.compile = watched
+
+    def _count_time(self) -> None:
+        now = time.thread_time()
+        self.seconds, _this_thread.since = self.seconds + now - _this_thread.since, now
         if self.seconds > PATIENCE and not self.has_spoken:
             self.has_spoken = True
-            announce(f"FlexCap is compiling, which takes some seconds. {where_kept()}")
+            untested = (
+                f"numba {numba.__version__} is not a version that it knows, so it also runs more slowly."
+            )
+            news = where_kept() if USE_INTERNALS else untested
+            announce(f"FlexCap is compiling, which takes some seconds. {news}")
 
 
 WAITING = _Waiting()
-event.register("numba:compile", WAITING)
+
+
+def _interpreted(function: Any) -> Any:
+    """Under NUMBA_DISABLE_JIT=1. Hashes overflow on purpose, and compiled code never warns of it."""
+
+    @wraps(function)
+    def quietly(*arguments: Any, **named: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **named)
+
+    return quietly
+
+
+def _plainly_compiled(function: Any, options: dict[str, Any], digest: str) -> Any:
+    public = {name: options[name] for name in PUBLIC_OPTIONS if name in options}
+    # numba names its cache files after the function, and would not notice a change in another file.
+    function.__qualname__ += f"_{digest[:16]}"
+    try:
+        return numba.njit(cache=True, **public)(function)
+    except RuntimeError:  # it found no folder to write to
+        return numba.njit(**public)(function)
 
 
 def _compile(function: Any, options: dict[str, Any]) -> Any:
-    dispatcher = numba.njit(**options)(function)
-    dispatcher._cache = cache = KernelCache(function, options)  # noqa: SLF001
-    dispatcher.digest = cache.digest
+    if INTERPRETED:
+        return _interpreted(function)
+    digest = kernel_digest(function, options)
+    if USE_INTERNALS:
+        dispatcher = numba.njit(**options)(function)
+        dispatcher._cache = KernelCache(function, digest)  # noqa: SLF001
+    else:
+        dispatcher = _plainly_compiled(function, options, digest)
+    dispatcher.digest = digest
+    WAITING.watch(dispatcher)
     return dispatcher
 
 
 def _inline(function: Function, apart: bool = False, **more: Any) -> Function:
     options = OPTIONS | {"forceinline": True, "_nrt": False} | more
     from_python = _compile(function, options)
+    if not USE_INTERNALS:
+        return cast(Function, from_python)
     helper: Any = wraps(function)(lambda *arguments, **named: from_python(*arguments, **named))
     helper.py_func, helper.digest = function, from_python.digest
     inline_as(helper, function, options, apart)

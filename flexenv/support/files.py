@@ -7,12 +7,26 @@ import re
 import tomllib
 import uuid
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from flexenv.support.errors import InputError, TooLargeError
 
 MAX_FILE_BYTES = 64 * 2**20
+
+
+def user_cache_folder() -> Path:
+    """The user's cache. With no home folder, as in some containers, a place that holds and takes nothing.
+
+    A shared temporary folder would not do, since others could put machine code in it.
+    """
+    import platformdirs
+
+    with suppress(RuntimeError, KeyError, OSError):
+        if (folder := platformdirs.user_cache_path("flexcap")).is_absolute():
+            return folder
+    return Path(os.devnull, "no-home-folder")
 
 
 def read_text(path: Path) -> str:

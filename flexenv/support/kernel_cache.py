@@ -10,25 +10,25 @@ import pickle
 import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
-import platformdirs
-from numba.core import serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
 
 from flexenv.support.errors import InputError
-from flexenv.support.files import write_atomic
+from flexenv.support.files import user_cache_folder, write_atomic
 
 HASH_BYTES = hashlib.sha256().digest_size
+# These shape the code of every kernel.
+FOLDER = Path(__file__).parent
+CODE_GENERATORS = ("compiled.py", "inlining.py", "kernel_cache.py", "named_rows.py")
 
 
 def _folder() -> Path:
-    return Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("flexcap") / "compiled")
+    return Path(numba.config.CACHE_DIR or user_cache_folder() / "compiled")
 
 
 def where_kept() -> str:
@@ -41,32 +41,58 @@ def where_kept() -> str:
     return "Later runs will not need to."
 
 
+def _file_digest(file: str | Path) -> str:
+    try:
+        return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    except OSError:
+        return ""
+
+
+@cache
+def _generator_digests(folder: Path) -> list[str]:
+    return [_file_digest(folder / name) for name in CODE_GENERATORS]
+
+
 def _constant(value: Any) -> object:
     """What numba would build into the code of a kernel that names this global, or None."""
     if isinstance(value, np.ndarray):
         return value.tobytes()
     if isinstance(value, tuple):
         return [_constant(each) for each in value]
+    if isinstance(value, type):
+        members = getattr(value, "__members__", None)
+        return getattr(value, "_fields", None) or (repr(members) if members else None)
     if hasattr(value, "py_func"):
         return getattr(value, "digest", None)
-    if isinstance(value, type):
-        return getattr(value, "_fields", None) or repr(getattr(value, "__members__", None))
     return value if isinstance(value, int | float | np.number) else None
 
 
-class KernelCache(NullCache):  # type: ignore[misc]
-    """`digest` covers a kernel's source file, and the kernels and constants that the file imports by name.
+def kernel_digest(function: FunctionType, options: object) -> str:
+    """A hash of a kernel's source file, and of the kernels, constants and rows that the file imports by name.
 
-    It is taken as the kernel is defined, so an edit made while the program runs does not count.
+    Take it as the kernel is defined, so that an edit made while the program runs does not count.
     """
+    named = [(name, _constant(value)) for name, value in function.__globals__.items()]
+    enclosed = [_constant(cell.cell_contents) for cell in function.__closure__ or ()]
+    code = function.__code__
+    source = _file_digest(code.co_filename) or (code.co_code, code.co_consts, code.co_names)
+    ours = sys.modules["flexenv"].__version__, _generator_digests(FOLDER)
+    inputs = function.__module__, function.__qualname__, source, options, enclosed, ours
+    return hashlib.sha256(
+        repr((inputs, [each for each in named if each[1] is not None])).encode()
+    ).hexdigest()
 
-    def __init__(self, function: FunctionType, options: object) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
-        named = [(name, _constant(value)) for name, value in function.__globals__.items()]
-        enclosed = [_constant(cell.cell_contents) for cell in function.__closure__ or ()]
-        inputs = self._name, options, enclosed, [each for each in named if each[1] is not None]
-        source = Path(function.__code__.co_filename).read_bytes()
-        self.digest = hashlib.sha256(source + repr(inputs).encode()).hexdigest()
+
+class KernelCache:
+    """What a numba dispatcher asks of its cache. Only for use under `USE_INTERNALS`."""
+
+    cache_path = None
+
+    def __init__(self, function: FunctionType, digest: str) -> None:
+        self._name, self.digest = f"{function.__module__}.{function.__qualname__}", digest
+
+    def flush(self) -> None:
+        """Nothing is ever stale, since other code has another name."""
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT)
@@ -76,6 +102,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return _folder() / f"{self._name.replace('.<locals>', '')}-{key}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         context.refresh()
         with suppress(OSError):
             content = self._path(signature, context.codegen()).read_bytes()
@@ -84,6 +112,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        from numba.core import serialize
+
         if result.library.has_dynamic_globals:  # it holds addresses of this process
             return
         code = serialize.dumps(result._reduce())  # noqa: SLF001

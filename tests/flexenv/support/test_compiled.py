@@ -2,6 +2,7 @@ import errno
 import gc
 import importlib
 import os
+import shutil
 import subprocess
 import sys
 
@@ -9,8 +10,9 @@ import numba
 import numpy as np
 import pytest
 
-from flexenv.demand.streams import uniform
-from flexenv.support import compiled
+import flexenv
+from flexenv.demand.streams import Purpose, stream_keys, uniform
+from flexenv.support import compiled, kernel_cache
 
 WORKERS = """
 import sys
@@ -52,7 +54,12 @@ def cost(units, fee=0):
 
 CALLER = """
 from flexenv.support.compiled import kernel
+from flexenv.support.inlining import shaped
 from callee import cost
+
+@kernel
+def corner(values):
+    return shaped(values, 2, 3)[1, 2]
 
 @kernel
 def total(units):
@@ -60,9 +67,39 @@ def total(units):
 """
 
 
+STEPS = """
+import sys
+import numba
+if sys.argv[1] == "renamed":
+    import numba.core.codegen
+    del numba.core.codegen.JITCodeLibrary
+if sys.argv[1] == "homeless":
+    import os, pwd
+    for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        os.environ.pop(name, None)
+    pwd.getpwuid = lambda user: {}[user]
+    numba.config.CACHE_DIR = ""
+import numpy as np
+from flexenv.support import internals
+from flexenv.demand.streams import Purpose, stream_keys
+from caller import corner, total
+print(internals.USE_INTERNALS, stream_keys(0, Purpose.SCORING, 1)[0], total(5), corner(np.arange(9.0)))
+"""
+
+INTERPRETED = """
+import gymnasium as gym, numpy as np, flexenv
+for name in ("FlexCap-v0", "FlexCapEverything-v0"):
+    env = gym.make(name)
+    env.reset(seed=0)
+    print(*(env.step(np.full(env.action_space.shape, np.sin(t), "f"))[1] for t in range(30)))
+"""
+
+
 def run(script, tmp_path, *arguments, **variables):
     (path := tmp_path / "script.py").write_text(script)
     command = [sys.executable, path, *arguments]
+    variables["PYTHONDONTWRITEBYTECODE"] = "1"
+    variables["PYTHONPATH"] = os.pathsep.join([str(tmp_path), *sys.path])
     return subprocess.check_output(command, env=os.environ | variables, text=True, timeout=600).split()
 
 
@@ -125,7 +162,10 @@ def test_a_full_disk_only_costs_time(fresh, tmp_path, monkeypatch):
 
 
 def test_processes_that_start_together_each_store_their_own_code(fresh, tmp_path):
-    total, variables = fresh(), os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    total, variables = (
+        fresh(),
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONSAFEPATH": ""},
+    )
     commands = [[sys.executable, "-c", f"import caller; print(caller.total({units}))"] for units in (5, 0.25)]
     processes = [
         subprocess.Popen(each, cwd=tmp_path, env=variables, stdout=subprocess.PIPE) for each in commands
@@ -150,3 +190,39 @@ def test_a_slow_first_compile_says_so_once(folder, advice, tmp_path, monkeypatch
     assert gc.isenabled()
     out, error = capsys.readouterr()
     assert (out, error.count("is compiling"), advice in error) == ("", 1, True)
+
+
+def test_other_peoples_numba_code_is_left_alone():
+    namespace = {}
+    exec("def square(x): return x * x", namespace)  # as sympy's lambdify does; it has no module
+    assert numba.njit(namespace["square"])(3) == 9
+
+
+def test_our_version_and_our_code_generators_are_in_the_key(fresh, tmp_path, monkeypatch):
+    first = fresh().digest
+    for name, edit in (("same", ""), ("edited", "# edited")):
+        shutil.copytree(kernel_cache.FOLDER, tmp_path / name)
+        with (tmp_path / name / "inlining.py").open("a") as file:
+            file.write(edit)
+        with monkeypatch.context() as patch:
+            patch.setattr(kernel_cache, "FOLDER", tmp_path / name)
+            assert (fresh().digest == first) == (name == "same")
+    monkeypatch.setattr(flexenv, "__version__", "99")
+    assert fresh().digest != first
+
+
+def test_kernels_run_without_numbas_private_names_or_a_home_folder(fresh, tmp_path):
+    fresh()
+    key, cache = str(stream_keys(0, Purpose.SCORING, 1)[0]), str(tmp_path / "plain")
+    assert run(STEPS, tmp_path, "homeless") == ["True", key, "110", "5.0"]
+    assert run(STEPS, tmp_path, "renamed", NUMBA_CACHE_DIR=cache) == ["False", key, "110", "5.0"]
+    assert list((tmp_path / "plain").rglob("caller.total*.nbi"))
+    fresh(price=3)  # numba's cache alone would miss this change in another file
+    assert run(STEPS, tmp_path, "renamed", NUMBA_CACHE_DIR=cache)[2] == "115"
+
+
+def test_the_envs_step_alike_with_compiling_turned_off(tmp_path, capsys):
+    exec(INTERPRETED, {})
+    rewards = np.array(capsys.readouterr().out.split(), float)
+    found = run(INTERPRETED, tmp_path, NUMBA_DISABLE_JIT="1", PYTHONWARNINGS="error::RuntimeWarning")
+    assert np.array(found, float) == pytest.approx(rewards, rel=1e-4)
