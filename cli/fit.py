@@ -1,5 +1,6 @@
 """`flexcap fit`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ from flexenv.support.errors import InputError, check_choice
 from flexenv.support.files import check_writable
 
 
-@with_history_options
+@partial(with_history_options, without=["calendar"])  # an instance has no dates
 def fit(
     history: HistoryArgument,
     out: Annotated[Path | None, typer.Option(help="The instance file to write: .toml or .json.")] = None,

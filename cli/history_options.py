@@ -2,7 +2,7 @@
 
 import csv
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,18 +17,28 @@ if TYPE_CHECKING:
 HistoryArgument = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file of past demand.")]
 
 _COST = "one number, or name=value pairs."
-_ASSUMPTIONS: dict[str, tuple[type, str]] = {
+_ASSUMPTIONS: dict[str, tuple[Any, str]] = {
     "capacity": (
         str,
         "Units that can be made in a period, over all products; or seven, from Monday.",
     ),
     "utilization": (float, "Instead of --capacity: mean demand as a share of it, such as 0.85."),
+    "calendar": (
+        Path,
+        "A table of days with another capacity, such as a shutdown: the columns date and capacity, or from, "
+        "to and capacity.",
+    ),
     "holding_cost": (str, f"Of a unit in stock for a period: {_COST}"),
     "backorder_cost": (str, f"Of a unit short for a period: {_COST}"),
+    "service_level": (
+        str,
+        f"Instead of shortage costs: the share of demand to meet from stock, such as 0.98: {_COST}",
+    ),
     "costs": (
         Path,
-        "A table with the columns product, holding_cost and backorder_cost or lost_sale_cost, and if need be "
-        "lead_time, setup_cost, setup_time and capacity_use.",
+        "A table with the columns product, holding_cost and one of backorder_cost, lost_sale_cost and "
+        "service_level; and if need be lead_time, setup_cost, setup_time, capacity_use, min_batch and "
+        "batch_multiple.",
     ),
     "setup_carryover": (bool, "The product made last stays set up."),
     "season": (str, "auto (default), none, weekday, month, or the length of a cycle."),
@@ -38,9 +48,10 @@ _ASSUMPTIONS: dict[str, tuple[type, str]] = {
         "or exponential.",
     ),
 }
-_READING: dict[str, tuple[type, str]] = {
+_READING: dict[str, tuple[Any, str]] = {
     "products": (str, "Comma-separated: use only these."),
     "exclude": (str, "Comma-separated: leave these products out."),
+    "where": (list[str], "Use only some rows, as in region=North or status!=cancelled. May be repeated."),
     "top": (int, "Keep only this many of the best sellers."),
     "period": (str, "week or month: sum days to these."),
     "start": (str, "The first date to use, like 2024-01-31."),
@@ -62,11 +73,11 @@ _READING: dict[str, tuple[type, str]] = {
 }
 
 
-def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the shared flags in place of the command's `**options`."""
+def with_history_options(command: Callable[..., None], without: Collection[str] = ()) -> Callable[..., None]:
+    """Show typer the shared flags, all but those `without`, in place of the command's `**options`."""
     history, *own, _ = inspect.signature(command).parameters.values()
 
-    def flags(table: dict[str, tuple[type, str]]) -> list[inspect.Parameter]:
+    def flags(table: dict[str, tuple[Any, str]]) -> list[inspect.Parameter]:
         return [
             history.replace(
                 name=name,
@@ -74,6 +85,7 @@ def with_history_options(command: Callable[..., None]) -> Callable[..., None]:
                 annotation=Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)],
             )
             for name, (kind, text) in table.items()
+            if name not in without
         ]
 
     signature = inspect.Signature([history, *flags(_ASSUMPTIONS), *own, *flags(_READING)])
@@ -101,13 +113,19 @@ def parse(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if "capacity" in given:
         given["capacity"] = _capacity(given["capacity"])
     check_capacity_choice(given.get("capacity"), given.get("utilization"))
-    if options["costs"] is None and None in (options["holding_cost"], options["backorder_cost"]):
-        raise InputError("costs: give --holding-cost and --backorder-cost, or a table of them with --costs")
-    for name in {"holding_cost", "backorder_cost"} & set(given):
+    if "costs" not in given and not (
+        "holding_cost" in given and {"backorder_cost", "service_level"} & set(given)
+    ):
+        raise InputError(
+            "costs: give --holding-cost and --backorder-cost or --service-level, or a table of them with "
+            "--costs"
+        )
+    for name in {"holding_cost", "backorder_cost", "service_level"} & set(given):
         if "," in given[name] and "=" not in given[name]:  # 1,5 might be one cost or two
-            raise InputError(
-                f"{name.replace('_', '-')}: give one number like 1.5, or pairs like bread=1,cake=5"
+            one, pairs = (
+                ("0.98", "bread=0.98,cake=0.9") if name == "service_level" else ("1.5", "bread=1,cake=5")
             )
+            raise InputError(f"{name.replace('_', '-')}: give one number like {one}, or pairs like {pairs}")
     for name in {"products", "exclude", "missing"} & set(given):
         parts = next(csv.reader([given[name].replace("\n", ",")], skipinitialspace=True))
         given[name] = [part.strip() for part in parts if part.strip()]

@@ -73,7 +73,13 @@ class Fit:
     def table(self) -> Table:
         instance, period, capacity = self.instance, self.history.period, mean_capacity(self.instance)
         spec = cost_spec(10 * instance.mean_demand.sum() / instance.load / instance.num_products)
-        specs = [spec, spec, ",.0f" if instance.whole_units else spec, ".0%", *"g" * 7]
+        specs = [
+            spec,
+            spec,
+            ",.0f" if instance.whole_units else spec,
+            ".0%",
+            *"g" * (2 + len(PRODUCT_FEATURES)),
+        ]
         rows: list[list[Cell]] = [
             [name, *map(number, figures, specs)] for name, *figures in map(dict.values, self._products())
         ]
@@ -157,14 +163,16 @@ def fit(
             f"history: nothing can be fitted to {span(history)} with {demand.sum():g} sold; give more"
         )
     fields = read_costs(names, history.period, costs, holding_cost, backorder_cost, warnings)
-    if capacity is not None and np.ptp(by_weekday(capacity, history)):
-        if season not in ("auto", "weekday"):
-            raise InputError("season: a capacity for each weekday makes the weekday the season; leave it out")
-        season = "weekday"
+    by_day = capacity is not None and bool(np.ptp(by_weekday(capacity, history)))
+    if by_day and season not in ("auto", "weekday"):
+        raise InputError("season: a capacity for each weekday makes the weekday the season; leave it out")
     # Where units or set-ups take fractions of the capacity, it need not be whole.
     is_divisible = fields["setup_time"].any() or (fields["capacity_use"] != 1).any()
     suits_whole_units = capacity is None or is_divisible or not (np.asarray(capacity) % 1).any()
-    cycle, reason = find_season(history, season)
+    suits_whole_units &= not (fields["batch_multiple"] % 1).any()
+    cycle, reason = find_season(history, "weekday" if by_day else season)
+    if by_day and season == "auto":
+        reason, season = "the capacity differs by weekday", "weekday"
     states = cycle.states(history)
     groups = [demand[states == state] for state in range(len(cycle.phases))]
     warnings += cautions(history, len(groups))

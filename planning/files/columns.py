@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from flexenv.planning.files.dates import looks_like_date
+from flexenv.planning.files.dates import Times, looks_like_date, read_times
+from flexenv.planning.files.grids import Texts
 from flexenv.planning.files.numerals import Numeral, decimal_mark, is_mark, numeral
-from flexenv.planning.files.sources import Texts
 from flexenv.planning.files.words import fold, role_of
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
@@ -58,6 +58,7 @@ class Column:
     rows: Ints  # as a spreadsheet numbers them
     codes: Ints  # each row's place in `texts`
     texts: Texts
+    counts_from_1904: bool = False  # as the workbook does, where days are serial numbers
 
     @classmethod
     def of(cls, name: str, rows: Ints, cells: Texts, missing: Sequence[str] = ()) -> Self:
@@ -77,12 +78,20 @@ class Column:
         stated = np.where(self.where(bool), np.arange(len(self.codes)), 0)
         return replace(self, codes=self.codes[np.maximum.accumulate(stated)]).take(self.rows > -1)
 
+    def respelled(self, spell: Callable[[str], str]) -> Self:
+        return replace(self, texts=np.array(list(map(spell, self.texts)), object))
+
     def where(self, test: Callable[[str], object], among: Mask | None = None) -> Mask:
         """The rows whose text passes. Only those `among` are tested."""
         used = np.arange(len(self.texts)) if among is None else np.unique(self.codes[among])
         passes = np.zeros(len(self.texts), bool)
         passes[used] = [bool(test(text)) for text in self.texts[used]]
         return passes[self.codes] if among is None else passes[self.codes] & among
+
+    def times(self, order: str | None) -> Times:
+        """Each row's date or period. `order` is that of day, month and year, if the user gave it."""
+        times = read_times(list(self.texts), order, self.cell, self.counts_from_1904)
+        return times._replace(values=times.values[self.codes])
 
     def cell(self, code: int) -> str:
         """Where a text first stands, for messages."""

@@ -42,6 +42,7 @@ _FIXED_SHAPES = {
 _OPEN_SHAPES = {"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd"), "nMn": ("dmy", "ymd")}
 YEARLESS = "without a year"
 _LEAP_YEAR = 2000
+_LONG_WEEKEND = 5  # days from one row to the next
 _LEAP_DAY = 59  # days since 1 January
 
 
@@ -139,12 +140,13 @@ def _lacks_years(texts: Sequence[str], fields: Sequence[Fields], order: str | No
     if usual != "Mn":
         return usual in ("nM", "nn")
     months = [day for each in fields if (day := _day(each, "mdy", False)) is not None]
-    if (
-        len(months) < 2
-        or np.median(np.abs(np.diff(months))) <= 100
-        or np.median(np.diff(sorted(months))) < 32
-    ):
+    if len(months) < 2 or np.median(np.abs(np.diff(months))) <= 100:
         return False
+    days = [day for day in _days_of_year(fields, "mdy") if day is not None]
+    are_consecutive = len(days) > 1 and (np.abs((np.diff(days) + 183) % 366 - 183) <= _LONG_WEEKEND).all()
+    has_one_digit = any(not re.search(r"\d\d", text) for text in texts)  # no year is written so
+    if np.median(np.diff(sorted(months))) < 32:
+        return bool(order == "mdy" or are_consecutive or has_one_digit)
     is_one_month = len({each.numbers[:1] for each in fields}) == 1
     may_be_years = is_one_month and len(texts) < 8 and all(re.search(r"\d\d", text) for text in texts)
     return order == "mdy" or not may_be_years
@@ -195,13 +197,20 @@ def through_the_years(days: Ints, in_blocks: bool = False) -> tuple[Times, int]:
     return Times(np.rint((running - running.min()) / length).astype(np.int64) + 1, False, YEARLESS), years
 
 
-def _machine_days(texts: Sequence[str]) -> Times | None:
+def _machine_days(texts: Sequence[str], counts_from_1904: bool = False) -> Times | None:
     """Spreadsheet serial numbers and Unix times, whose ranges overlap no other spelling."""
     if not all(re.fullmatch(r"(\d{5}|\d{9,10}|\d{12,13})([.,]\d+)?", text) for text in texts):
         return None
     numbers = np.array([float(text.replace(",", ".")) for text in texts])
+    day_zero = date(1904, 1, 1) if counts_from_1904 else date(1899, 12, 30)
     for low, high, per_day, origin, spelling in (
-        (2e4, 8e4, 1, -25569, "spreadsheet serial numbers"),
+        (
+            2e4,
+            8e4,
+            1,
+            (day_zero - EPOCH).days,
+            "spreadsheet serial numbers" + " from 1904" * counts_from_1904,
+        ),
         (3e8, 4e9, 86400, 0, "Unix times, in UTC"),
         (3e11, 4e12, 86400_000, 0, "Unix times, in UTC"),
     ):
@@ -240,7 +249,10 @@ def _calendar_days(texts: Sequence[str], order: str | None, where: Callable[[int
     if lacks_years:
         return Times(days, False, YEARLESS)
     if "Mn" in shapes and len(days) > 1 and np.median(np.abs(np.diff(days))) > 100:
-        raise InputError(f"{where(0)} has no year, or no day; give --date-order mdy if it is a day")
+        raise InputError(
+            f"{where(0)} has no year, or no day; give --date-order mdy if it is a day, or write "
+            "months like 2024-01"
+        )
     year_first_days = [each.numbers[2] for each in fields if each.shape == "Ynn"]
     if shapes & {"nnY", "nnn"} and len(year_first_days) > 3 and max(year_first_days) <= 12:
         raise InputError(
@@ -250,9 +262,11 @@ def _calendar_days(texts: Sequence[str], order: str | None, where: Callable[[int
     return Times(days, True, f"in the order {chosen}" if shapes & set(_OPEN_SHAPES) else "")
 
 
-def read_times(texts: Sequence[str], order: str | None, where: Callable[[int], str]) -> Times:
+def read_times(
+    texts: Sequence[str], order: str | None, where: Callable[[int], str], counts_from_1904: bool = False
+) -> Times:
     """`where` names the cell of a text, for messages. A date counts as written, whatever its time zone."""
-    if machine := _machine_days(texts):
+    if machine := _machine_days(texts, counts_from_1904):
         return machine
     codes, distinct = pd.factorize(np.array(list(map(_without_clock, texts)), object))
     numbers = [period_number(text) for text in distinct]
@@ -263,6 +277,32 @@ def read_times(texts: Sequence[str], order: str | None, where: Callable[[int], s
             return Times(values[codes], False)
     times = _calendar_days(list(distinct), order, lambda index: where(int((codes == index).argmax())))
     return times._replace(values=times.values[codes])
+
+
+def read_spans(
+    texts: Sequence[str], where: Callable[[int], str], counts_from_1904: bool
+) -> tuple[Ints, Ints]:
+    """The first and the last day of each text, which names a day, a week, a month, a quarter or a year.
+
+    These are few and far between, so that nothing but a text itself tells its year.
+    """
+    fields = [_fields(_without_clock(text)) for text in texts]
+    for place, (text, (shape, _)) in enumerate(zip(texts, fields, strict=True)):
+        if shape in ("Mn", "nM", "nn", "n", "M", "Wn", "") and not _machine_days([text]):
+            raise InputError(f"{where(place)} is no date with a year; write dates like 2024-01-31")
+    first = (
+        _machine_days(texts, counts_from_1904)
+        or _calendar_days(list(map(_without_clock, texts)), None, where)
+    ).values
+    are_weeks = any(shape == "Yn" and numbers[1] > 12 for shape, numbers in fields)
+    last = first.copy()
+    for place, (shape, _) in enumerate(fields):
+        if "W" in shape or (shape == "Yn" and are_weeks):
+            last[place] += 6
+        elif months := 3 if "Q" in shape else {"Y": 12, "YM": 1, "MY": 1, "Yn": 1, "nY": 1}.get(shape):
+            following = np.datetime64(show_day(first[place]), "M") + months
+            last[place] = following.astype("datetime64[D]").astype(np.int64) - 1
+    return first, last
 
 
 def show_day(day: int) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flexenv.planning.files.dates import Times
-from flexenv.planning.files.words import some
+from flexenv.planning.files.words import PERIOD, some, words_of
 from flexenv.support.compiled import Floats
 
 MAX_COMPARED = 2000  # columns; beyond that, only neighbours are compared
@@ -64,10 +64,26 @@ def _is_counter(column: Floats) -> bool:
     )
 
 
-def calendar_columns(values: Floats, times: Times | None) -> Iterator[Finding]:
+def _is_cycle(column: Floats) -> bool:
+    """It counts up and starts again, as weekdays do, with a holiday here and there."""
+    low, high, steps = column.min(), column.max(), np.diff(column)
+    if (
+        not _is_whole(column)
+        or high < low + 3
+        or np.unique(column, return_counts=True)[1].max() > len(column) / 2
+    ):
+        return False
+    starts_again = (column[:-1] >= high - 1) & (column[1:] <= low + 1)
+    return bool(((steps == 0) | (steps == 1) | starts_again).mean() >= 0.9)
+
+
+def calendar_columns(values: Floats, names: Sequence[str], times: Times | None) -> Iterator[Finding]:
     """Those that repeat a part of the date, or count."""
     if len(values) < 14:
         return
+    for place, name in enumerate(names):
+        if words_of(name) & (PERIOD | {"weekday"}) and _is_cycle(values[:, place]):
+            yield Finding(place, "calendar", "counts days, weeks or months")
     if times and times.dated:
         days = pd.DatetimeIndex(times.values.astype("datetime64[D]"))
         monday, sunday = days.day_of_week.to_numpy(), (days.day_of_week.to_numpy() + 1) % 7
@@ -99,11 +115,15 @@ def _is_priced(money: Floats, units: Floats) -> bool:
     ).any():
         return False  # whole numbers are the units, and failing that the smaller ones
     money, units = money[units != 0], units[units != 0]
-    if np.count_nonzero(np.unique(units)) <= _SPARE_ROWS or (money == units).mean() > 0.5:
+    if (
+        min(np.count_nonzero(np.unique(each)) for each in (money, units)) <= _SPARE_ROWS
+        or (money == units).mean() > 0.5
+    ):
         return False
     moved = np.diff(units) != 0
     rounding = _CENT * (1 + np.abs(units[1:] / units[:-1]))
     holds = np.abs(money[1:] - money[:-1] * units[1:] / units[:-1]) <= rounding
+    holds &= money[1:] != 0  # a product that rarely sells is no revenue at a price of zero
     is_steady = holds[moved].mean() >= 0.7 and np.abs(np.diff(money)).mean() > 20 * _CENT
     return bool(is_steady) or _follows(money, (units * money.sum() / units.sum())[:, None])
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from flexenv.planning.files import words
 from flexenv.planning.files.columns import Column, kind_of
-from flexenv.planning.files.dates import NotADateError, Times, may_lack_year, period_number, read_times
+from flexenv.planning.files.dates import NotADateError, Times, may_lack_year, period_number
+from flexenv.planning.files.kinds import check_one_kind
 from flexenv.planning.files.numerals import is_mark
 from flexenv.planning.files.options import Options
 from flexenv.planning.files.sheets import Sheet
@@ -35,11 +36,6 @@ def _names(columns: Sequence[Column]) -> str:
 
 def _pairs(first: Ints, second: Ints) -> int:
     return len(pd.unique(first * (second.max() + 1) + second))
-
-
-def column_times(column: Column, options: Options) -> Times:
-    times = read_times(list(column.texts), options.date_order, column.cell)
-    return times._replace(values=times.values[column.codes])
 
 
 def _joined_date(columns: Sequence[Column]) -> Column | None:
@@ -117,7 +113,7 @@ def find_dates(sheet: Sheet, options: Options) -> Column | None:
             if len(preferred) == 1:
                 return preferred[0]
         try:
-            readings = [column_times(column, options).values for column in dated]
+            readings = [column.times(options.date_order).values for column in dated]
         except NotADateError:
             readings = []
         if not readings or any((days != readings[0]).any() for days in readings):
@@ -258,13 +254,17 @@ def _wide_layout(sheet: Sheet, columns: list[Column], times: Times | None, optio
             if left_out
             else "there are only dates; give --layout sales if each row is one sale of one product"
         )
+    check_one_kind(
+        [c.name for c in products],
+        {c.name: _reason(c) for c in columns if c.kind == "number" and c not in products},
+    )
     for column in columns:
         if column.kind == "text" and column.role is None and "number" in map(kind_of, column.sample):
             sheet.warnings.append(
                 f"Left out {column.name!r}, which has more text than numbers; see --missing."
             )
     if numbers := [c.name for c in columns if c.kind == "number" and c.name in left_out]:
-        listed = some((f"{name!r} ({left_out[name]})" for name in numbers), len(numbers))
+        listed = ", ".join(f"{name[:60]!r} ({left_out[name]})" for name in numbers)
         sheet.warnings.append(f"Left out by their headings: {listed}; --products keeps those named.")
     if empty := [name for name, why in left_out.items() if why == "empty"]:
         sheet.warnings.append(f"Left out columns without any value: {some(empty)}.")
@@ -283,8 +283,11 @@ def _wide_layout(sheet: Sheet, columns: list[Column], times: Times | None, optio
             return Layout("wide", None, products, left_out)
         raise InputError(
             f"the layout is unclear, as {doubt}; name the columns with --date-column, --product-column and "
-            f"--quantity-column, or give --layout wide if the products are {_names(products)}"
+            f"--quantity-column, or the products' columns with --products, or give --layout wide if the "
+            f"products are {_names(products)}"
         )
+    if len(products) > 1 and (unlike := [column for column in products if column.role]):
+        sheet.warnings.append(f"Took {_names(unlike)} for a product; if it is none, give --exclude.")
     return Layout("wide", None, products, left_out)
 
 

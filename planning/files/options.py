@@ -1,8 +1,10 @@
 """How to read a table, for what the file itself leaves open. docs/history-files.md explains each option."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from flexenv.problem.instance import MAX_PRODUCTS
 from flexenv.support.errors import InputError, check_choice, check_count
@@ -19,6 +21,20 @@ CHOICES = {
 }
 
 
+class Condition(NamedTuple):
+    """Rows whose `column` holds `value` are wanted, or else unwanted."""
+
+    column: str
+    value: str
+    is_wanted: bool = True
+
+    @classmethod
+    def parse(cls, text: object) -> "Condition":
+        if not (parts := re.fullmatch(r"(.+?)(!=|==?)(.*)", str(text), re.DOTALL)):
+            raise InputError(f"where: give column=value or column!=value, not {text!r:.60}")
+        return cls(parts[1].strip(), parts[3].strip(), parts[2] != "!=")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """None means: work it out from the file, and stop if that is unsafe."""
@@ -30,6 +46,7 @@ class Options:
     quantity_column: str | None = None
     products: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    where: Sequence[str] | Mapping[str, object] = ()
     top: int | None = None
     period: str | None = None
     start: str | None = None
@@ -44,7 +61,20 @@ class Options:
     sheet: str | None = None
     header_row: int | None = None
 
+    @property
+    def conditions(self) -> list[Condition]:
+        """`where` is texts like `region=North`, or a dict from each column to its value or values."""
+        if not isinstance(self.where, Mapping):
+            is_many = isinstance(self.where, list | tuple)
+            return list(map(Condition.parse, self.where if is_many else [self.where]))
+        return [
+            Condition(str(column), str(value))
+            for column, values in self.where.items()
+            for value in (values if isinstance(values, list | tuple | set) else [values])
+        ]
+
     def __post_init__(self) -> None:
+        _ = self.conditions  # refuses a malformed one before the file is read
         if self.decimal in (".", ","):
             object.__setattr__(self, "decimal", "point" if self.decimal == "." else "comma")
         for field, known in CHOICES.items():

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from flexenv.planning.files.columns import LARGEST, Column, read_numbers
 from flexenv.planning.files.options import Options, PathLike
 from flexenv.planning.files.sheets import find_table, naming
-from flexenv.planning.files.sources import read_grid
+from flexenv.planning.files.sources import read_source
 from flexenv.planning.files.words import QUANTITY, find, product_key, some, words_of
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError
@@ -28,10 +28,12 @@ class Field:
     words: frozenset[str]  # any of these marks a heading
     weak_words: frozenset[str] = frozenset()
     with_words: frozenset[str] = frozenset()  # if any are given, the heading must have one of these too
+    without_words: frozenset[str] = frozenset()  # and none of these
 
     def marks(self, heading: str) -> bool:
         words = words_of(re.sub(r"(?i)(set|change)[\W_](up|over)", r"\1\2", heading))
-        return bool(words & self.words) and (not self.with_words or bool(words & self.with_words))
+        is_qualified = not self.with_words or bool(words & self.with_words)
+        return bool(words & self.words) and is_qualified and not words & self.without_words
 
 
 HOLDING = Field(
@@ -95,7 +97,7 @@ class ProductTable:
         self._path, self._names, self._warnings = path, names, warnings
         places = {product_key(name): place for place, name in enumerate(names)}
         try:
-            sheet = find_table(read_grid(path, Options()), Options(), places)
+            sheet = find_table(read_source(path, Options()), Options(), places)
         except InputError as error:
             raise without_flags(error, f"the columns product, {', '.join(headings)}") from None
         self._separator = sheet.separator

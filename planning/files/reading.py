@@ -1,5 +1,6 @@
 """`read_history`: a sales file as demand by period and product, with an account of how it was read."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,10 +15,9 @@ from flexenv.planning.files.options import Options, PathLike
 from flexenv.planning.files.periods import Calendar, best_sellers, to_periods
 from flexenv.planning.files.records import Records, read_records
 from flexenv.planning.files.sheets import Sheet, find_table, naming
-from flexenv.planning.files.sources import parse_text, read_grid
+from flexenv.planning.files.sources import read_source
 from flexenv.planning.files.words import counted, role_of, some
 from flexenv.support.compiled import Floats, Ints
-from flexenv.support.errors import InputError
 from flexenv.support.progress import progress
 
 _LAYOUTS = {
@@ -99,6 +99,7 @@ def account_lines(history: History) -> list[str]:
         f"Columns used: {'; '.join(used)}",
         f"Columns left out: {left_out or 'none'}",
         *(f"Products left out: {_by_reason(rows)}" for rows in [account["products_left_out"]] if rows),
+        *(f"Rows used: {rows}" for rows in [account.get("rows")] if rows),
         f"Periods: {span(history)}{undated}",
         f"Gaps: {account['gaps']}",
     ]
@@ -134,16 +135,13 @@ def _as_forecast(sheet: Sheet, options: Options) -> Options:
 
 
 def read_periods(source: PathLike | pd.DataFrame, chosen: Options, is_forecast: bool = False) -> History:
-    if isinstance(source, pd.DataFrame):
-        path = Path("forecast" if is_forecast else "history")
-        has_labels = any(source.index.names) or not pd.api.types.is_integer_dtype(source.index)
-        grid = parse_text(source.to_csv(index=has_labels), ",")._replace(description="a DataFrame")
-        chosen = replace(chosen, header_row=1, decimal=chosen.decimal or "point")
-    elif not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
-        raise InputError(f"history: give a file's path or a DataFrame, not {source!r:.60}")
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
     else:
-        with naming(path := Path(source).expanduser()):
-            grid = read_grid(path, chosen)
+        path = Path("forecast" if is_forecast else "history")
+        chosen = replace(chosen, header_row=1, decimal=chosen.decimal or "point")
+    with naming(path):
+        grid = read_source(source, chosen)
     with naming(path), progress("reading", 3, "steps") as bar:
         sheet = find_table(grid, chosen)
         chosen = _as_forecast(sheet, chosen) if is_forecast else chosen
@@ -154,7 +152,7 @@ def read_periods(source: PathLike | pd.DataFrame, chosen: Options, is_forecast: 
     if gaps != "none":
         sheet.warnings.append(f"{gaps}.")
     demand.setflags(write=False)
-    account = _account(records, grid.description, gaps)
+    account = _account(records, grid.description, gaps) | ({"rows": sheet.chosen} if sheet.chosen else {})
     return History(path.stem, tuple(records.names), demand, tuple(sheet.warnings), starts, calendar, account)
 
 

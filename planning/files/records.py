@@ -11,11 +11,23 @@ import pandas as pd
 from flexenv.planning.files import derived, layouts
 from flexenv.planning.files.columns import Column, read_numbers
 from flexenv.planning.files.dates import YEARLESS, Times, bad_dates, read_times, through_the_years
+from flexenv.planning.files.kinds import check_one_kind
 from flexenv.planning.files.layouts import Layout
 from flexenv.planning.files.options import Options
+from flexenv.planning.files.rows import choose_rows, total_among
 from flexenv.planning.files.sheets import Sheet
 from flexenv.planning.files.timing import find_times
-from flexenv.planning.files.words import QUANTITY, TOTALS, counted, find, fold, product_key, some, words_of
+from flexenv.planning.files.words import (
+    QUANTITY,
+    TOTALS,
+    counted,
+    find,
+    fold,
+    product_key,
+    quote,
+    some,
+    words_of,
+)
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 
@@ -83,10 +95,22 @@ def _warn(sheet: Sheet, records: Records, options: Options) -> None:
         if column.name not in layout.left_out or len(column.texts) > 1000:
             continue
         if column.role == "place" and len(column.texts) > 1:
-            sheet.warnings.append(f"Summed over the {len(column.texts):,} values of {column.name!r}.")
+            sheet.warnings.append(
+                f"Summed over the {len(column.texts):,} values of {column.name!r}; "
+                f"--where {quote(f'{column.name}={column.texts[0]}')} would keep one."
+            )
+        if (
+            total := total_among(column, records.times.values, records.products, records.quantities)
+        ) is not None:
+            alone, others = (quote(f"{column.name}{sign}{column.texts[total]}") for sign in ("=", "!="))
+            sheet.warnings.append(
+                f"{column.cell(total)} looks like the total of the other rows, and is added to them; keep it "
+                f"alone with --where {alone}, or the others with --where {others}."
+            )
         if undone := next(filter(_UNDONE.fullmatch, column.texts), None):
             sheet.warnings.append(
-                f"Rows whose {column.name!r} is {undone!r} count as sales; delete them if they are not."
+                f"Rows whose {column.name!r} is {undone!r} count as sales; if they are not, give "
+                f"--where {quote(f'{column.name}!={undone}')}."
             )
 
 
@@ -112,7 +136,7 @@ def _derived(sheet: Sheet, records: Records, only_sums: bool) -> list[derived.Fi
             np.column_stack([values, *(others[name] for name in parts)])[whole],
             [*names, *parts],
             np.column_stack([values[:, :0], *others.values()])[whole],
-            list(derived.calendar_columns(values, times)),
+            list(derived.calendar_columns(values, names, times)),
         )
         found = [finding for finding in found if finding.place < len(names)]
         if len(found) == len(names):
@@ -129,7 +153,9 @@ def _derived(sheet: Sheet, records: Records, only_sums: bool) -> list[derived.Fi
     table = np.delete(sums.reshape(-1, len(names)), rows[~whole], axis=0)
     if only_sums:
         return derived.derived_columns(table, names, None)
-    return derived.derived_columns(table, names, table[:, :0], list(derived.calendar_columns(table, None)))
+    return derived.derived_columns(
+        table, names, table[:, :0], list(derived.calendar_columns(table, names, None))
+    )
 
 
 def _chosen(sheet: Sheet, records: Records, options: Options, is_forecast: bool) -> Records:
@@ -149,6 +175,8 @@ def _chosen(sheet: Sheet, records: Records, options: Options, is_forecast: bool)
         places = [find("products", name, names, "product") for name in options.products] or places
     if not (kept := [place for place in dict.fromkeys(places) if place not in reasons]):
         raise InputError("exclude: no product is left; exclude fewer")
+    if layout == "across" and not options.products:
+        check_one_kind([names[place] for place in kept], {})
     return records.only(kept, reasons)
 
 
@@ -161,7 +189,12 @@ def _across(sheet: Sheet, periods: list[Column], options: Options) -> Records:
             layout.quantities = periods = [column for column in periods if column.name not in skipped]
             sheet.warnings.append(f"Left out columns with a bad date: {some(skipped, 100)}.")
     headings = [column.name for column in periods]
-    times = read_times(headings, options.date_order, lambda place: f"the heading {headings[place]!r}")
+    times = read_times(
+        headings,
+        options.date_order,
+        lambda place: f"the heading {headings[place]!r}",
+        periods[0].counts_from_1904,
+    )
     if times.spelling == YEARLESS:
         times = through_the_years(times.values)[0]
     elif not times.dated:  # labels such as months may start again
@@ -214,8 +247,12 @@ def _down(sheet: Sheet, options: Options) -> Records:
 
 
 def read_records(sheet: Sheet, options: Options, is_forecast: bool) -> Records:
-    periods = [] if options.dates else layouts.period_columns(sheet, options)
-    records = _across(sheet, periods, options) if periods else _down(sheet, options)
+    if not options.dates and layouts.period_columns(sheet, options):
+        headings = [column.name for column in layouts.period_columns(sheet, options)]
+        choose_rows(sheet, options)
+        records = _across(sheet, [c for c in sheet.columns if c.name in headings], options)
+    else:
+        records = _down(sheet, options)
     records = _chosen(sheet, records, options, is_forecast)
     _warn(sheet, records, options)
     return records

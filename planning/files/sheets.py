@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexenv.planning.files.columns import Column, Mask, clean, kind_of, usual_kind
+from flexenv.planning.files.grids import UNCALCULATED, Grid
 from flexenv.planning.files.options import Options
-from flexenv.planning.files.sources import Grid
 from flexenv.planning.files.words import (
     STATISTICS,
     TOTALS,
@@ -24,7 +24,7 @@ from flexenv.planning.files.words import (
 from flexenv.support.compiled import Ints
 from flexenv.support.errors import InputError
 
-_TOP_ROWS = 100
+TOP_ROWS = 100
 _TOTAL_LABEL = re.compile(
     rf"(?i)\W*((grand|sub|daily|weekly|monthly)?\W*({'|'.join(TOTALS)})( general)?|all (products|items))\W*"
 )
@@ -44,6 +44,7 @@ class Sheet:
     columns: list[Column]
     separator: str
     warnings: list[str]
+    chosen: str = ""  # which rows the user chose, in words
 
     @property
     def rows(self) -> Ints:
@@ -68,7 +69,7 @@ class Sheet:
 
 def _find_header(grid: Grid, labels: Collection[str]) -> int:
     """The header's row, or 0 for none. A header has words where the rows below have numbers or dates."""
-    rows = {number: list(map(clean, row)) for number, row in enumerate(grid.cells[:_TOP_ROWS], 1)}
+    rows = {number: list(map(clean, row)) for number, row in enumerate(grid.cells[:TOP_ROWS], 1)}
     rows = {number: row for number, row in rows.items() if any(row)}
     if len(rows) < 2 and not labels:
         raise InputError("the table has no rows of data")
@@ -91,7 +92,7 @@ def _find_header(grid: Grid, labels: Collection[str]) -> int:
 
     fix = "give the row of the column names with --header-row, or --header-row 0 if there is none"
     if not full or not used:
-        raise InputError(f"no table was found in the first {_TOP_ROWS} rows; {fix}")
+        raise InputError(f"no table was found in the first {TOP_ROWS} rows; {fix}")
     best, (first, first_row) = max(full, key=strength), next(iter(full.items()))
     above = [row for number, row in full.items() if number < best]
     if strength(best)[0] and sum(not misfits(row) and usual_kind(row[1:]) == "number" for row in above) < 3:
@@ -101,7 +102,8 @@ def _find_header(grid: Grid, labels: Collection[str]) -> int:
     if "date" in map(kind_of, first_row) or any(fold(cell) in labels for cell in first_row):
         return 0
     if len(used) == 1 and kinds[used[0]] == "text":
-        raise InputError(f"row {first} is one cell of text, {first_row[used[0]]!r:.60}; give --separator")
+        fix = "give --separator" if grid.separator else "split it into columns"
+        raise InputError(f"row {first} is one cell of text, {first_row[used[0]]!r:.60}; {fix}")
     raise InputError(f"row {first} ({some(first_row, 4)}) may hold names or data; {fix}")
 
 
@@ -149,21 +151,57 @@ def _drop_notes(sheet: Sheet) -> None:
     sheet.drop(notes, "without data")
 
 
-def _name_columns(sheet: Sheet, has_header: bool) -> None:
+def _check_formulas(sheet: Sheet, options: Options) -> None:
+    """A formula without a value may stand only where nothing is read, such as in totals and money."""
+    if not any(UNCALCULATED in (column.name, *column.texts) for column in sheet.columns):
+        return
+    marked = np.array([column.where(UNCALCULATED.__eq__) for column in sheet.columns]).T
+    is_total = {column.texts[column.codes[-1]] for column in sheet.columns} == {"", UNCALCULATED}
+    if is_total and len(marked) > 1 and (marked[-1] & ~marked[-2]).any():
+        sheet.drop(sheet.rows == sheet.rows[-1], "of formulas without values")
+    chosen = {fold(name or "") for name in (*options.products, options.quantity_column)} - {""}
+    for column in sheet.columns:
+        is_spare = column.role in ("money", "total", "record") or (column.role is None and bool(chosen))
+        is_unused = fold(column.name) in map(fold, options.exclude) or (
+            is_spare and fold(column.name) not in chosen and not column.sample
+        )
+        if column.name == UNCALCULATED or (UNCALCULATED in column.texts and not is_unused):
+            rows = column.rows[column.where(UNCALCULATED.__eq__)]
+            place = "a heading" if column.name == UNCALCULATED else f"row {rows[0]:,}, column {column.name!r}"
+            raise InputError(
+                f"{place} is a formula that was never calculated, as when a program wrote the workbook; open "
+                "it in a spreadsheet and save it again, or write values in place of formulas"
+            )
+
+
+def _check_unnamed(sheet: Sheet, place: int, options: Options) -> None:
+    """Numbers without a heading are an index if they stand before all headings, or count the rows."""
+    column, names = sheet.columns[place], [column.name for column in sheet.columns]
+    is_index = len(column.texts) == len(column.codes) > 9 and all(map(str.isdecimal, column.texts))
+    has_overflowed = bool(sheet.separator) and not any(names[place:])
+    is_chosen = bool(options.products or options.quantity_column)
+    if is_index or not any(names[:place]) or (is_chosen and not has_overflowed):
+        return
+    cell = replace(column, name=f"number {place + 1}").cell(list(column.texts).index(column.sample[0]))
+    fix = (
+        "put quotes round cells that hold the separator, or give --separator or --header-row"
+        if has_overflowed
+        else "name the columns to use with --products or --quantity-column"
+    )
+    raise InputError(f"{cell} has no heading above it; name the column, or {fix}")
+
+
+def _name_columns(sheet: Sheet, has_header: bool, options: Options) -> None:
     columns: list[Column] = []
     seen: Counter[str] = Counter()
     for place, column in enumerate(sheet.columns, 1):
         name = column.name
         if not name and column.kind == "blank":
             continue
-        is_index = len(column.texts) == len(column.codes) > 9 and all(map(str.isdecimal, column.texts))
-        if not name and has_header and columns and column.kind == "number" and not is_index:
-            cell = replace(column, name=f"number {place}").cell(list(column.texts).index(column.sample[0]))
-            raise InputError(
-                f"{cell} has no heading above it; name the column, or put quotes round cells that hold the "
-                "separator, or give --separator or --header-row"
-            )
-        name = name or ("unnamed" if has_header and column.kind != "date" else f"column {place}")
+        if not name and has_header and column.kind == "number":
+            _check_unnamed(sheet, place - 1, options)
+        unnamed = f"unnamed: {place}" if seen["unnamed"] else "unnamed"
+        name = name or (unnamed if has_header and column.kind != "date" else f"column {place}")
         seen[fold(name)] += 1
         if seen[fold(name)] > 1:
             if role_of(name) == "quantity":
@@ -177,15 +215,13 @@ def _name_columns(sheet: Sheet, has_header: bool) -> None:
     sheet.columns = columns
 
 
-def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sheet:
-    """A first row that holds one of the (folded) `labels` beside numbers is data, not a header."""
-    header = _find_header(grid, labels) if options.header_row is None else options.header_row
+def _below_header(grid: Grid, header: int, missing: Sequence[str] = ()) -> Sheet:
     if header >= len(grid.cells):
         raise InputError(f"the table has no rows of data below row {header}")
     names = list(map(clean, grid.cells[header - 1])) if header else [""] * grid.cells.shape[1]
     rows = np.arange(header, len(grid.cells)) + 1
     columns = [
-        Column.of(name, rows, cells, options.missing)
+        replace(Column.of(name, rows, cells, missing), counts_from_1904=grid.counts_from_1904)
         for name, cells in zip(names, grid.cells[header:].T, strict=True)
     ]
     sheet = Sheet(columns, grid.separator, list(grid.warnings))
@@ -195,7 +231,28 @@ def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sh
     sheet.drop(_rows_like(sheet, [""] * len(names)))
     if "text" in map(kind_of, names):
         sheet.drop(_rows_like(sheet, names), "with the header again")
-    _drop_totals(sheet, set(map(fold, options.products)))
+    return sheet
+
+
+def plain_table(grid: Grid, header: int) -> Sheet:
+    """All below the `header` row but empty rows and comments, for a table in which any row may matter."""
+    sheet = _below_header(grid, header)
+    sheet.drop(sheet.columns[0].where(lambda text: text.startswith("#") and text != UNCALCULATED))
+    _check_formulas(sheet, Options())
+    _name_columns(sheet, True, Options())
+    return sheet
+
+
+def find_table(grid: Grid, options: Options, labels: Collection[str] = ()) -> Sheet:
+    """A first row that holds one of the (folded) `labels` beside numbers is data, not a header."""
+    try:
+        header = _find_header(grid, labels) if options.header_row is None else options.header_row
+    except InputError:
+        _check_formulas(_below_header(grid, int(len(grid.cells) > 1)), options)
+        raise
+    sheet = _below_header(grid, header, options.missing)
+    _drop_totals(sheet, {*map(fold, options.products), *(fold(c.value) for c in options.conditions)})
+    _check_formulas(sheet, options)
     _drop_notes(sheet)
-    _name_columns(sheet, header > 0)
+    _name_columns(sheet, header > 0, options)
     return sheet

@@ -1,33 +1,22 @@
-"""From a CSV, TSV or xlsx file to a grid of text, one row for each row that a spreadsheet would show."""
+"""From a CSV, TSV or xlsx file, or a DataFrame, to a grid of text."""
 
 import codecs
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from flexenv.planning.files.options import Options
-from flexenv.planning.files.words import find, some
+from flexenv.planning.files.grids import Grid, Texts, check_size
+from flexenv.planning.files.options import Options, PathLike
+from flexenv.planning.files.words import role_of, some
+from flexenv.planning.files.workbooks import read_workbook
 from flexenv.support.errors import InputError, TooLargeError
-from flexenv.support.progress import progress
-
-Texts = NDArray[np.object_]
 
 MAX_TEXT_MB = 200
-MAX_WORKBOOK_MB = 100  # unpacked; a workbook reads far more slowly than text
-MAX_ROWS = 5_000_000
-MAX_CELLS = 25_000_000
-MAX_COLUMNS = 20_000
 _SAMPLE_LINES = 200
 _SEPARATORS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -49,21 +38,6 @@ _OTHER_FORMATS = {
     b'{"': "JSON",
     b"[{": "JSON",
 }
-
-
-class Grid(NamedTuple):
-    cells: Texts  # [row, column]
-    separator: str  # empty for a workbook
-    description: str
-    warnings: tuple[str, ...] = ()
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise TooLargeError(
-            f"{rows:,} rows of {columns:,} columns are over the limits of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} "
-            f"columns and {MAX_CELLS:,} cells; delete unused rows and columns, or sum the rows by day"
-        )
 
 
 def _guess_encoding(raw: bytes) -> str:
@@ -142,7 +116,7 @@ def parse_text(text: str, separator: str | None) -> Grid:
     if len(separator) != 1 or not separator.isascii() or separator in '"\n\r':
         raise InputError(f"separator: give one character, tab or space, not {separator!r}")
     width = max(_widths(lines, separator), default=1)
-    _check_size(text.count("\n") + 1, width)
+    check_size(text.count("\n") + 1, width)
     try:
         frame = pd.read_csv(
             io.BytesIO(text.encode(errors="replace")),
@@ -179,68 +153,61 @@ def _check_quotes(cells: Texts, separator: str) -> None:
                 raise InputError(f"row {row:,} opens a quote that swallows the rows below it; close it")
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):
-        # A fourth decimal shows that the point in a true number is no thousands mark.
-        return "#N/A" if np.isnan(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
-    return str(value)
+def _dated(labels: pd.Index) -> pd.Index:
+    """pandas' periods as their first days."""
+    if isinstance(labels, pd.MultiIndex):
+        return pd.MultiIndex.from_arrays([_dated(labels.get_level_values(n)) for n in range(labels.nlevels)])
+    return labels.to_timestamp(how="start") if isinstance(labels, pd.PeriodIndex) else labels
 
 
-class _Watched(io.BytesIO):
-    """Tells how many bytes are read, as pandas shows no progress of its own."""
-
-    def __init__(self, raw: bytes, report: Callable[[int], object]) -> None:
-        super().__init__(raw)
-        self._report = report
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        self._report(len(chunk := super().read(size)))
-        return chunk
-
-
-def _sheet_values(book: pd.ExcelFile, sheet: str | None) -> tuple[str, Texts]:
-    def values(name: str, rows: int | None = None) -> Texts:
-        return book.parse(name, header=None, nrows=rows, dtype=object, na_filter=False).to_numpy(object)
-
-    def holds_numbers(name: str) -> bool:
-        return sum(any(re.match(r"\W*\d", str(cell)) for cell in row) for row in values(name, 60)) >= 2
-
-    pages = {page.title: page for page in book.book.worksheets}
-    sizes = {name: (page.max_row or 0, page.max_column or 0) for name, page in pages.items()}
-    if sheet is None:
-        names = [name for name, page in pages.items() if page.sheet_state == "visible"]
-        if len(names) > 1 and len(names := list(filter(holds_numbers, names)) or names) > 1:
-            raise InputError(f"the workbook has the sheets {some(names)}; choose one with --sheet")
-        sheet = names[0]
-    sheet = list(pages)[find("sheet", sheet, list(pages), "sheet")]
-    _check_size(*sizes[sheet])
-    return sheet, values(sheet)
+def _one_heading(frame: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Headings of several levels, as `unstack` and `pivot_table` make, become one. Also return warnings."""
+    measures = list(frame.columns.unique(0))
+    sold = [name for name in measures if role_of(str(name)) == "quantity"]
+    if len(measures) > 1 and len(sold) == 1 and frame.columns.nlevels == 2 and not frame.columns.names[0]:
+        others = some(name for name in measures if name not in sold)
+        return pd.DataFrame(frame[sold[0]]), (f"Took the columns under {sold[0]!r}, not {others}.",)
+    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    telling = [level for level in levels if len(set(level) - {""}) > 1] or levels[-1:]
+    # `reset_index` puts the index's name in the first level alone.
+    names = [
+        " ".join(map(str, parts)).strip() or str(first)
+        for first, *parts in zip(levels[0], *telling, strict=True)
+    ]
+    if "" in levels[-1] and len(set(levels[0][levels[-1] != ""])) == 1 and len(levels) == 2:
+        names = [str(last) or str(first) for first, last in zip(*levels, strict=True)]
+    return frame.set_axis(names, axis=1), ()
 
 
-def _read_workbook(raw: bytes, sheet: str | None) -> Grid:
-    try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) / 2**20
-        if size > MAX_WORKBOOK_MB:
-            raise TooLargeError(
-                f"the workbook unpacks to {size:,.0f} MB, over the limit of {MAX_WORKBOOK_MB} MB; save the "
-                "sheet as CSV"
-            )
-        with (
-            warnings.catch_warnings(action="ignore"),  # openpyxl's, about styles
-            progress("reading", len(raw), "bytes") as bar,
-            pd.ExcelFile(_Watched(raw, bar.update), "openpyxl") as book,
-        ):
-            sheet, values = _sheet_values(book, sheet)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook can fail anywhere in zipfile, XML or openpyxl
-        raise InputError(f"this is not a readable xlsx workbook ({error!s:.80}); save it as CSV") from None
-    if not values.size:
-        raise InputError(f"the sheet {sheet!r} is empty")
-    return Grid(np.frompyfunc(_cell_text, 1, 1)(values), "", f"sheet {sheet!r}")
+def _frame_grid(frame: pd.DataFrame) -> Grid:
+    has_labels = any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index)
+    frame, doubts = (
+        frame.set_axis(_dated(frame.index)).set_axis(_dated(frame.columns), axis=1),
+        tuple[str, ...](),
+    )
+    for place, kind in enumerate(frame.dtypes):
+        if isinstance(kind, pd.PeriodDtype):
+            frame.isetitem(place, frame.iloc[:, place].dt.start_time.to_numpy())
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame, doubts = _one_heading(frame)
+    return parse_text(frame.to_csv(index=has_labels), ",")._replace(
+        description="a DataFrame", warnings=doubts
+    )
 
 
-def read_grid(path: Path, options: Options) -> Grid:
+def read_source(source: PathLike | pd.DataFrame, options: Options, *, percentages: bool = False) -> Grid:
+    """Read a file or a DataFrame.
+
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a DataFrame.
+        options: The encoding, separator and sheet, where the user gave them.
+        percentages: Whether a workbook's cell that shows 50% is read as `50%`, and not as `0.5`.
+    """
+    if isinstance(source, pd.DataFrame):
+        return _frame_grid(source)
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(f"give a file's path or a DataFrame, not {source!r:.60}")
+    path = Path(source).expanduser()
     try:
         if path.is_dir():
             raise InputError("this is a folder; give a CSV, TSV or xlsx file")
@@ -251,7 +218,7 @@ def read_grid(path: Path, options: Options) -> Grid:
     except OSError as error:
         raise InputError(str(error.strerror).lower()) from None
     if raw.startswith(b"PK\x03\x04"):
-        return _read_workbook(raw, options.sheet)
+        return read_workbook(raw, options.sheet, percentages)
     for start, what in _OTHER_FORMATS.items():
         if raw.startswith(start):
             raise InputError(f"the file is {what}; give a CSV, TSV or xlsx file")

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from flexenv.planning.files.columns import Column, kind_of
 from flexenv.planning.files.costs import check_counts_periods
-from flexenv.planning.files.dates import read_times
 from flexenv.planning.files.periods import Calendar
 from flexenv.planning.files.product_values import (
     STOCK,
@@ -26,9 +26,33 @@ from flexenv.planning.files.words import QUANTITY, some, words_of
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 
-Now = tuple[Calendar, int]  # and the number of the period that is being planned
+MAX_DUE = 3700  # periods from now: ten years of days
 _WHEN = frozenset({"due", "arrives", "arrival", "eta", "delivery"})
 _NOT_SUPPLY = frozenset({"sales", "customer", "customers", "id", "no", "nr", "number"})
+
+
+class Now(NamedTuple):
+    """The period that is being planned, which turns due dates into periods from now."""
+
+    calendar: Calendar
+    number: int
+    open_days: tuple[int, ...] = tuple(range(7))  # from Monday: the weekdays that count as periods
+
+    def periods_until(self, days: Ints) -> Ints:
+        """A day that is no period counts as the next one that is."""
+        if len(self.open_days) == 7:
+            return self.calendar.number(days) - self.number
+        today = self.calendar.start(np.array([self.number]))
+        weekmask = [day in self.open_days for day in range(7)]
+        return np.busday_count(today.astype("datetime64[D]"), days.astype("datetime64[D]"), weekmask)
+
+
+class Inventory(NamedTuple):
+    """What a stock table says. An order that is due in a period arrives before that period's demand."""
+
+    on_hand: Floats  # [product], negative for backlog
+    pipeline: Floats  # [product, periods from now]: orders that arrive before what is made now
+    later: Floats  # [periods from now, product]: all other orders, with rows up to the last of them
 
 
 def _waits(table: ProductTable, due: Column, now: Now | None) -> Floats:
@@ -43,12 +67,12 @@ def _waits(table: ProductTable, due: Column, now: Now | None) -> Floats:
     stated = due.where(lambda text: kind_of(text) != "blank")
     dates, waits = due.take(stated), np.full(len(stated), np.nan)
     try:
-        times = read_times(list(dates.texts), None, dates.cell)
+        times = dates.times(None)
     except InputError as error:
         raise without_flags(error, "dates like 2024-01-31") from None
     if not times.dated:
         raise InputError(f"{dates.cell(0)} has no year; write dates like 2024-01-31")
-    waits[stated] = now[0].number(times.values)[dates.codes] - now[1]
+    waits[stated] = Now(*now).periods_until(times.values)
     return waits
 
 
@@ -74,10 +98,10 @@ def _open_orders(table: ProductTable, columns: list[Column], now: Now | None) ->
     return amounts, _waits(table, dues[0], now)[:, None] if dues else np.full(amounts.shape, np.nan)
 
 
-def _pipeline(
+def _arrivals(
     table: ProductTable, names: Sequence[str], lead_times: Ints, amounts: Floats, waits: Floats
 ) -> Floats:
-    """[product, periods from now]. For a product without a lead time, column 0 is as good as stock."""
+    """[periods from now, product], with rows up to the last order."""
     products = np.broadcast_to(table.products[:, None], amounts.shape)[amounts != 0]
     amounts, waits, leads = amounts[amounts != 0], waits[amounts != 0], lead_times[products]
 
@@ -88,25 +112,34 @@ def _pipeline(
         raise InputError(
             f"an order of {named(wrong)} is below 0 or due in a fraction of a period; correct it"
         )
+    if (far := waits > MAX_DUE).any():
+        raise InputError(f"an order of {named(far)} is due in over {MAX_DUE:,} periods; correct it")
     for orders, treatment in (
         (np.isnan(waits) & (leads > 1), "without a due period are taken to be from the last period"),
         (np.isnan(waits) & (leads == 0), "count as stock, as there is no lead time"),
         (waits < 0, "are overdue, and taken to arrive in this period"),
-        (waits > leads, "arrive after what is made now, and are left out"),
     ):
         if orders.any():
             table.warn(f"Open orders of {named(orders)} {treatment}.")
-    slots = np.fmin(waits, leads - 1).clip(min=0).astype(int)
-    pipeline = np.zeros((len(names), max(lead_times.max(), 1)))
-    np.add.at(pipeline, (products, slots), amounts * ~(waits > leads))
-    return pipeline
+    periods = np.where(np.isnan(waits), leads - 1, waits).clip(min=0).astype(int)
+    arrivals = np.zeros((periods.max(initial=-1) + 1, len(names)))
+    np.add.at(arrivals, (periods, products), amounts)
+    return arrivals
 
 
-def read_stock(
+def read_inventory(
     given: ProductValues, names: Sequence[str], lead_times: Ints, now: Now | None, warnings: list[str]
-) -> tuple[Floats, Floats]:
-    """Net inventory [product], and the pipeline [product, periods from now]."""
-    pipeline, orders = np.zeros((len(names), max(lead_times.max(), 1))), []
+) -> Inventory:
+    """Read the stock and the open orders, whenever they are due.
+
+    Args:
+        given: Net stock as numbers or `name=value` pairs, or the path of a table, which may hold orders.
+        names: The products.
+        lead_times: Each product's lead time, in periods.
+        now: The period that is being planned, without which an order cannot be due on a date.
+        warnings: Gains a line for all that was left out or assumed.
+    """
+    arrivals, orders = np.zeros((0, len(names))), []
     if not is_path(given):
         inventory = by_product(given, names, STOCK, warnings)
     else:
@@ -118,11 +151,29 @@ def read_stock(
             table.name_unused([on_hand, *orders])
             inventory = table.by_product(on_hand, table.numbers([on_hand])[:, 0], may_repeat=bool(orders))
             if any(column.kind != "blank" for column in orders):
-                pipeline = _pipeline(table, names, lead_times, *_open_orders(table, orders, now))
+                arrivals = _arrivals(table, names, lead_times, *_open_orders(table, orders, now))
     check_complete(inventory, names, STOCK, "give each product's stock, 0 if it has none", warnings)
     if lead_times.any() and not orders:
         warnings.append(
             "No open orders were given; if some are on their way, add on_order and due to the stock table."
         )
-    inventory = inventory + pipeline[:, 0] * (lead_times == 0)
-    return inventory, (pipeline * (lead_times > 0)[:, None])[:, : lead_times.max()]
+    depth = int(lead_times.max())
+    arrivals = np.pad(arrivals, ((0, max(depth + 1 - len(arrivals), 0)), (0, 0)))
+    waits = np.arange(len(arrivals))[:, None]
+    later = arrivals * (waits >= np.maximum(lead_times, 1))
+    return Inventory(
+        inventory
+        + arrivals[0] * (lead_times == 0),  # without a lead time, what is due now is as good as stock
+        (arrivals * (waits < lead_times))[:depth].T.copy(),
+        later[: np.flatnonzero(later.any(axis=1)).max(initial=-1) + 1],
+    )
+
+
+def read_stock(
+    given: ProductValues, names: Sequence[str], lead_times: Ints, now: Now | None, warnings: list[str]
+) -> tuple[Floats, Floats]:
+    """Net inventory [product], and the pipeline [product, periods from now]."""
+    on_hand, pipeline, later = read_inventory(given, names, lead_times, now, warnings)
+    if later.any():
+        warnings.append("Open orders that arrive after what is made now are left out.")
+    return on_hand, pipeline

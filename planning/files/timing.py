@@ -11,8 +11,9 @@ from flexenv.planning.files.dates import YEARLESS, NotADateError, Times, bad_dat
 from flexenv.planning.files.derived import is_sum
 from flexenv.planning.files.numerals import is_mark
 from flexenv.planning.files.options import Options
+from flexenv.planning.files.rows import choose_rows
 from flexenv.planning.files.sheets import Sheet, find_table, naming
-from flexenv.planning.files.sources import read_grid
+from flexenv.planning.files.sources import read_source
 from flexenv.planning.files.words import YEAR, counted, is_only, some
 from flexenv.support.errors import InputError
 
@@ -80,7 +81,7 @@ def _read_column(sheet: Sheet, date: Column, options: Options) -> tuple[Times, M
     can_spare = len(bad) >= 1000 and bad.mean() <= 0.02
     try:
         if can_spare or not bad.any():
-            times, kept = layouts.column_times(date.take(~bad), options), ~bad
+            times, kept = date.take(~bad).times(options.date_order), ~bad
             sheet.drop(bad, "without a date")
             return times, kept
     except NotADateError:
@@ -96,7 +97,7 @@ def _read_column(sheet: Sheet, date: Column, options: Options) -> tuple[Times, M
         how = f" in the order {order}" * bool(order)
         raise InputError(f"column {date.name!r}, {cells}: not a date{how}; {', or '.join(fixes)}")
     sheet.drop(bad, "with a bad date", _NAMED)
-    return layouts.column_times(date.take(~bad), options), ~bad
+    return date.take(~bad).times(options.date_order), ~bad
 
 
 def _separate_dates(sheet: Sheet, options: Options) -> tuple[Column, Times]:
@@ -105,7 +106,7 @@ def _separate_dates(sheet: Sheet, options: Options) -> tuple[Column, Times]:
         own = Options(
             date_column=options.date_column, date_order=options.date_order, encoding=options.encoding
         )
-        dates = find_table(read_grid(path, own), own)
+        dates = find_table(read_source(path, own), own)
         if (date := layouts.find_dates(dates, own)) is None:
             raise InputError("no column holds dates; name it with --date-column")
         if len(dates.rows) != len(sheet.rows):
@@ -143,10 +144,12 @@ def find_times(sheet: Sheet, options: Options) -> tuple[Column | None, Times | N
     _drop_unlabelled_total(sheet, date, options)
     if options.dates:
         date, times = _separate_dates(sheet, options)
+        kept = choose_rows(sheet, options)
+        date, times = date.take(kept), times._replace(values=times.values[kept])
     else:
         before = len(sheet.warnings)
         _fill_groups(sheet, date)
-        if len(sheet.warnings) > before:
+        if not choose_rows(sheet, options).all() or len(sheet.warnings) > before:
             date = layouts.find_dates(sheet, options)
         if date is None:
             return None, None

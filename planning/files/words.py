@@ -76,6 +76,7 @@ _FILLER = STATISTICS | _words(
     """of the per in on id no nr nbr num number code name key iso calendar fiscal daily weekly monthly all
     grand sub net gross school public state is mm kg start end ending beginning"""
 )
+_WITHIN = _words("within a an this that which des der im du de la del")
 # A heading has the first role that accounts for all of its words, so "Day cream" and "Dim sum" have none.
 _ROLES = {
     "calendar": _CALENDAR,
@@ -93,6 +94,7 @@ _PARTS = {
     for word in frozenset().union(*_ROLES.values(), MONEY, NOT_SOLD, _FILLER, _NEVER_SOLD)
     | _words(
         "each list ship shipped purchase purchased created due lead setup lost holding backorder capacity use"
+        " batch multiple service level"
     )
     if len(word) > 2 or word in ("id", "no", "nr")
 }
@@ -143,6 +145,12 @@ def role_of(heading: str) -> str | None:
         return "money"
     if words & _NEVER_SOLD or re.match(r"(?i)(is|has)_|unnamed: \d|.*%$|temp\W*_?[cf]\W*$", heading):
         return "record"
+    if (
+        len(asked := words_of(heading.partition("(")[0])) > 1
+        and asked & PERIOD
+        and asked <= _CALENDAR | _FILLER | _WITHIN
+    ):
+        return "calendar"  # such as "Day in the week (Mon to Fri)"
     if "".join(heading.lower().split()) in PRODUCT:
         return "product"
     for role, vocabulary in _ROLES.items():
@@ -168,6 +176,13 @@ def find(field: str, wanted: str, names: Sequence[str], noun: str) -> int:
 def some(names: Iterable[object], shown: int = 6) -> str:
     texts = [f"{name!s:.60}" for name in names]
     return ", ".join(texts[:shown]) + (f" and {len(texts) - shown:,} more" if len(texts) > shown else "")
+
+
+def quote(argument: str) -> str:
+    """As it is typed in a shell, for advice that can be copied."""
+    if re.fullmatch(r"[\w.,=/+-]+", argument):
+        return argument
+    return f'"{argument}"' if "'" in argument else f"'{argument}'"
 
 
 def counted(count: int, noun: str) -> str:

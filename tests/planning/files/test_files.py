@@ -8,7 +8,7 @@ import pytest
 
 from flexenv import InputError, TooLargeError
 from flexenv.planning import read_history
-from flexenv.planning.files import sources
+from flexenv.planning.files import grids, sources
 
 
 def assert_same(history, wide):
@@ -274,7 +274,7 @@ def test_size_limits(read, tmp_path):
     with pytest.raises(TooLargeError, match="200 MB"):
         read_history(path)
     with pytest.raises(TooLargeError, match="5,000,000 rows"):
-        read("a\n" + "1\n" * sources.MAX_ROWS)
+        read("a\n" + "1\n" * grids.MAX_ROWS)
     with pytest.raises(TooLargeError, match=r"2,001 products.*--products"):
         read("date,item\n" + "".join(f"2024-01-0{1 + n % 2},p{n}\n" for n in range(2001)))
 
