@@ -31,20 +31,25 @@ class Actor:
         self._trained, self._normalisers, self._shape = trained, normalisers, shape
         self._names, self._takes_any = _keywords(trained.predict)
         self._state, self._rows = None, 0
+        self.takes_masks = trained.takes_masks
 
     def reset(self) -> None:
         self._state, self._rows = None, 0
         call_reset(self._trained.reset)
 
-    def __call__(self, observations: Any, starts: Any) -> Any:
+    def __call__(self, observations: Any, starts: Any, masks: Any = None) -> Any:
         if len(starts) != self._rows:  # other rows are other chains
             self._state, self._rows, starts = None, len(starts), np.ones(len(starts), bool)
         for normaliser in self._normalisers:
             observations = normaliser.apply(observations)
         offered = {"deterministic": True, "state": self._state, "episode_start": starts}
+        if masks is not None:
+            offered["action_masks"] = masks
         wanted = set(self._names)
         if self._takes_any:
-            wanted |= {"deterministic"} if self._state is None else set(offered)
+            wanted |= (
+                {"deterministic"} if self._state is None else {"deterministic", "state", "episode_start"}
+            )
         result = self._trained.predict(
             observations, **{name: offered[name] for name in offered.keys() & wanted}
         )

@@ -1,7 +1,7 @@
 """The long-run average cost of any policy, with a 95% interval. docs/evaluation.md gives the method.
 
 Independent chains are warmed up and then charged each period's expected cost. Control variates whose
-mean is zero under every policy remove most of the luck of the demand.
+mean is zero under every policy remove most of the noise of the demand.
 """
 
 import math
@@ -11,18 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.demand.streams import Purpose, check_seed, child_keys, stream_keys
-from flexenv.problem.catalogue import InstanceLike
-from flexenv.problem.model import Model, model_of
-from flexenv.scoring.adapters import as_policy, instance_for
-from flexenv.scoring.player import playing, restart
+from flexenv.problem.model import Model
+from flexenv.problem.replay import Replay
+from flexenv.scoring.adapters import ProblemLike, as_problem, policy_on, problem_for
+from flexenv.scoring.assuming import check_assumed, hiding_states, keeps_setup_alike, moves_alike
+from flexenv.scoring.player import Player, playing, restart
 from flexenv.scoring.policy import PolicyLike
+from flexenv.scoring.replays import score_replay
 from flexenv.scoring.rollout import Chains, CompiledPolicy, Roller, roller, warm_up_periods, whole_cycles
 from flexenv.scoring.score import Score, estimate
 from flexenv.scoring.settling import Attempt, attempts, drifts, in_step, runaway
-from flexenv.scoring.tally import Tally, add_block, control_shape, remove_luck
+from flexenv.scoring.tally import ControlShape, Tally, add_block, apply_controls, control_shape
 from flexenv.scoring.user_code import drop_our_frames
 from flexenv.support.compiled import Floats, Keys, thread_map
-from flexenv.support.errors import ConvergenceError, check_count
+from flexenv.support.errors import ConvergenceError, InputError, check_count
 from flexenv.support.progress import progress
 
 GROUP = 32  # chains that one thread runs together; fixed, so that threads do not change the sums
@@ -49,7 +51,7 @@ class _Group(Chains):
         roll: Roller,
         until: int,
         windows: Sequence[_Window],
-        shape: Floats,
+        shape: ControlShape,
         report: Callable[[int], object],
     ) -> list[Tally]:
         model = self.model
@@ -97,22 +99,49 @@ def default_periods(model: Model) -> int:
     return int(min(wanted, 1e8, max(3e7, 1e6 * model.relaxation) / model.products))
 
 
+def _run_size(model: Model, periods: int | None) -> tuple[int, int]:
+    """The chains, and the periods that each is scored for."""
+    chains = 256 if model.products <= 100 else 64
+    periods = default_periods(model) if periods is None else check_count("periods", periods, 1, MAX_PERIODS)
+    return chains, whole_cycles(model, max(periods / chains, 100, 4 * model.relaxation))
+
+
+def demand_id_of(model: Model, seed: int, periods: int | None, purpose: Purpose = Purpose.SCORING) -> str:
+    """Scores with the same id met the same demand."""
+    total = math.prod(_run_size(model, periods))
+    return f"{model.instance.fingerprint}/{purpose.name.lower()}/{seed}/{total}"
+
+
+def _rolling(policy: PolicyLike, model: Model, assumed: Model) -> tuple[PolicyLike, Roller, bool]:
+    """The policy as it is played, its roller, and whether that may run on threads."""
+    roll: Roller
+    if isinstance(policy, CompiledPolicy) and policy.suits(assumed) and moves_alike(model, assumed):
+        roll, on_threads = policy.roll, True
+    else:  # a user's code may not be safe on threads
+        policy = policy_on(policy, assumed)
+        if isinstance(policy, Player) and policy.foresee and not keeps_setup_alike(model, assumed):
+            raise InputError(
+                "assumed: with carry-over, mean demand decides which product stays set up, so the wrappers' "
+                "env would lose track of it; keep the means, or score the model without `wrap`"
+            )
+        roll, on_threads = roller(policy, model), False
+    return policy, hiding_states(roll) if assumed.states < model.states else roll, on_threads
+
+
 def score_policy(
-    policy: PolicyLike, model: Model, seed: int, purpose: Purpose, periods: int | None = None
+    policy: PolicyLike,
+    model: Model,
+    seed: int,
+    purpose: Purpose,
+    periods: int | None = None,
+    assumed: Model | None = None,
 ) -> Score:
     """`evaluate` on a chosen stream: whatever selects among policies must not use the scoring one."""
     warm_up_periods(model)
-    keys = stream_keys(seed, purpose, 256 if model.products <= 100 else 64)
-    periods = default_periods(model) if periods is None else check_count("periods", periods, 1, MAX_PERIODS)
-    horizon = whole_cycles(model, max(periods / len(keys), 100, 4 * model.relaxation))
-    periods = horizon * len(keys)
-    demand_id = f"{model.instance.fingerprint}/{purpose.name.lower()}/{seed}/{periods}"
-    roll: Roller
-    if isinstance(policy, CompiledPolicy) and policy.suits(model):
-        roll, groups = policy.roll, np.split(keys, len(keys) // GROUP)
-    else:  # a user's code may not be safe on threads
-        policy = as_policy(policy, model.instance)
-        roll, groups = roller(policy, model), [keys]
+    (chains, horizon), demand_id = _run_size(model, periods), demand_id_of(model, seed, periods, purpose)
+    keys, periods = stream_keys(seed, purpose, chains), chains * horizon
+    policy, roll, on_threads = _rolling(policy, model, assumed or model)
+    groups = np.split(keys, chains // GROUP) if on_threads else [keys]
 
     for number, attempt in enumerate(attempts(model, len(keys))):
         restart(policy)
@@ -131,15 +160,16 @@ def score_policy(
         )
 
     tally = Tally(*((a + b) / horizon for a, b in zip(first, second, strict=True)))
+    plant = model.plant
     parts = np.column_stack(
         [
-            model.holding @ tally.stock,
-            model.backorder @ tally.backlog,
+            plant.holding @ tally.stock,
+            (plant.shortage * ~plant.loses_sales) @ tally.backlog,
             tally.setups,
-            model.lost_sale @ tally.backlog,
+            (plant.shortage * plant.loses_sales) @ tally.backlog,
         ]
     )
-    parts = remove_luck(parts, tally.controls.reshape(-1, len(keys)).T)
+    parts = apply_controls(parts, tally.controls.reshape(-1, len(keys)).T)
     samples = parts.sum(axis=1)
     fill_rates = np.clip(1 - tally.unmet.mean(axis=1) / np.maximum(model.long_run_mean, 1e-300), 0, 1)
     (cost, half_width), (holding, backorder, setups, lost) = estimate(samples), parts.mean(axis=0).tolist()
@@ -160,22 +190,45 @@ def score_policy(
 
 def evaluate(
     policy: PolicyLike,
-    instance: InstanceLike | None = None,
+    instance: ProblemLike | None = None,
     *,
     seed: int = 0,
     periods: int | None = None,
+    assumed: ProblemLike | None = None,
 ) -> Score:
-    """Score a baseline, or anything that `as_policy` takes: a function, a model, or what builds one.
+    """Score a policy: its long-run average cost on an instance, or its average cost on a replay.
 
-    The instance is by default that of the model's env, and else `stated/t9r7`.
-    Policies scored with the same instance, seed and periods meet the same demand. `periods` is the total
-    over all chains, sized from the load by default. An infeasible plan raises `InputError`.
+    Policies scored with the same instance, seed and periods meet the same demand.
+
+    Args:
+        policy: A baseline, an agent, or anything that `as_policy` takes.
+        instance: A name, a file, a dict, an `Instance` or a `Replay`. By default, that of the model's env,
+            and else `stated/t9r7`.
+        seed: Of the demand, and of any random numbers that the policy draws.
+        periods: The total over all chains, sized from the load by default. A replay has its own length.
+        assumed: The instance that the policy believes in. It is built for this one and sees its scales and
+            outlook, while demand and costs come from `instance`.
+
+    Returns:
+        The cost with its 95% interval. An unstable policy has an infinite cost.
+
+    Raises:
+        InputError: If a plan is infeasible.
     """
-    instance, seed = instance_for(policy, instance), check_seed(seed)
+    problem, seed = problem_for(policy, instance), check_seed(seed)
+    believed = problem if assumed is None else as_problem(assumed)
+    if assumed is not None:
+        check_assumed(problem, believed)
+    if periods is not None and isinstance(problem, Replay):
+        raise InputError(f"periods: the replay {problem.name} has its own length; leave it out")
     try:
-        ready = as_policy(policy, instance, seed=seed)
+        ready = policy_on(policy, believed, seed, is_assumed=assumed is not None)
+        if isinstance(problem, Replay):
+            return score_replay(ready, problem, seed)
+        assert isinstance(problem, Model)
+        assert isinstance(believed, Model)
         with playing(ready, seed):
-            return score_policy(ready, model_of(instance), seed, Purpose.SCORING, periods)
+            return score_policy(ready, problem, seed, Purpose.SCORING, periods, believed)
     except Exception as error:
         drop_our_frames(error)
         raise

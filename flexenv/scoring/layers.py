@@ -68,9 +68,19 @@ class Normaliser(NamedTuple):
         return cls("NormalizeObservation", layer.obs_rms, partial(_standardise, layer.obs_rms, layer.epsilon))
 
     @property
-    def is_blank(self) -> bool:
+    def count(self) -> float:
+        """The observations that it has seen."""
         parts = self.statistics.values() if isinstance(self.statistics, dict) else [self.statistics]
-        return all(part.count < 1 for part in parts)
+        return float(max((part.count for part in parts), default=0))
+
+    @property
+    def is_blank(self) -> bool:
+        return self.count < 1
+
+
+def gives_masks(layer: Any) -> bool:
+    """Whether this very layer has `action_masks`; vector wrappers would hand the question inwards."""
+    return hasattr(type(layer), "action_masks") or "action_masks" in getattr(layer, "__dict__", {})
 
 
 def freeze(layer: Any) -> None:
@@ -90,7 +100,7 @@ class _Witness(gymnasium.Wrapper[Any, Any, Any, Any]):
         return result
 
     def step(self, action: Any) -> Any:
-        self.actions.append(np.clip(action, -1, 1))
+        self.actions.append(np.clip(action, -1, 1) if self.action_space.shape else action)
         result = self.env.step(action)
         self.shown = result[0].copy()
         return result
@@ -104,6 +114,16 @@ def _copy_over(layer: Any, inner: Any, other: Any) -> Any:
     return twin
 
 
+def _trial_actions(space: Any) -> Any:
+    """Random ones, and then none made, since a deep backlog shows any clipping."""
+    if isinstance(space, gymnasium.spaces.Discrete):
+        actions, nothing = np.random.randint(space.n, size=TRIAL_STEPS), 0
+    else:
+        actions, nothing = np.random.uniform(-1, 1, (TRIAL_STEPS, *space.shape)).astype(np.float32), -1
+    actions[TRIAL_STEPS // 2 :] = nothing
+    return actions
+
+
 def _changes_in_a_trial(layer: Any, inner: Any, make_env: Callable[[], FlexCapEnv]) -> bool:
     witness, is_vector = _Witness(make_env()), is_a(layer, "VecEnv")
     if is_vector:
@@ -115,11 +135,9 @@ def _changes_in_a_trial(layer: Any, inner: Any, make_env: Callable[[], FlexCapEn
     else:
         twin = _copy_over(layer, inner, witness)
         twin.reset(seed=0)
-    actions = np.random.uniform(-1, 1, (TRIAL_STEPS, *twin.action_space.shape)).astype(np.float32)
-    actions[TRIAL_STEPS // 2 :] = -1  # a deep backlog shows any clipping
-    for steps, action in enumerate(actions, 1):
+    for steps, action in enumerate(_trial_actions(twin.action_space), 1):
         if is_vector:
-            seen, ended = twin.step(np.tile(action, (layer.num_envs, 1)))[0][0], False
+            seen, ended = twin.step(np.array([action] * layer.num_envs))[0][0], False
         else:
             seen, _, terminated, truncated, _ = twin.step(action.copy())
             ended = terminated or truncated
@@ -132,8 +150,10 @@ def _changes_in_a_trial(layer: Any, inner: Any, make_env: Callable[[], FlexCapEn
 
 
 def changes_anything(layer: Any, inner: Any, make_env: Callable[[], FlexCapEnv] | None) -> bool | None:
-    """Whether a wrapper changes observations or actions, by trying a copy of it; None if that fails."""
+    """Whether a wrapper changes observations, actions or masks, by trying a copy; None if that fails."""
     if (layer.observation_space, layer.action_space) != (inner.observation_space, inner.action_space):
+        return True
+    if gives_masks(layer):
         return True
     if make_env is None:
         return None

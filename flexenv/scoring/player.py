@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from flexenv.plant.feasibility import check_plans
 from flexenv.problem.model import Model
-from flexenv.problem.plans import check_plans
+from flexenv.problem.problem import Problem
 from flexenv.scoring.probes import Batch, Decide, rows_interact, shared_noise, state_in
 from flexenv.scoring.rows import as_array, row_by_row
 from flexenv.scoring.user_code import blaming, describe_error, generator_states, seeded, warn
@@ -29,7 +30,7 @@ class Player:
     """Called like any policy. Row i is the same chain from one `reset` to the next."""
 
     decide: Decide = field(repr=False)
-    model: Model = field(repr=False)
+    problem: Problem = field(repr=False)
     forget: Callable[[], object] | None = field(default=None, repr=False)
     # Only a model under wrappers, whose envs replay the demand, is told it.
     foresee: Callable[[Floats, Ints], None] | None = field(default=None, repr=False)
@@ -47,8 +48,11 @@ class Player:
         self._periods, self._last = self._periods + 1, _copy(batch)
         if self._periods in KEPT_PERIODS:
             self._kept.append(self._last)
-        with blaming(self.source):
+        try:
             plans: Floats = as_array(self.decide(batch))
+        except (Exception, SystemExit):
+            with blaming(self.source):  # entered only now, since this runs every period
+                raise
         return plans
 
     def reset(self) -> None:
@@ -59,7 +63,7 @@ class Player:
 
     def _is_feasible(self, decide: Decide, batch: Batch) -> bool:
         try:
-            check_plans(as_array(decide(_copy(batch))), self.model, *state_in(batch, self.model))
+            check_plans(as_array(decide(_copy(batch))), self.problem.plant, *state_in(batch, self.problem))
         except (Exception, SystemExit):
             return False
         return True
@@ -83,7 +87,8 @@ class Player:
             with blaming(self.source):
                 return np.array(as_array(self.decide(_copy(batch))), dtype=float)
 
-        tolerance, last = 1e-4 * float(self.model.scale.min()), self._kept[-1]
+        scale = self.problem.scale if isinstance(self.problem, Model) else self.problem.plant.rate
+        tolerance, last = 1e-4 * float(scale.min()), self._kept[-1]
         if rows_interact(decide, self._kept, tolerance):
             raise InputError(
                 "policy: its plan for one row depends on the other rows, which are separate chains. Sum and "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.problem.model import Model
+from flexenv.problem.problem import Problem
 from flexenv.scoring.policy import as_stock
 from flexenv.scoring.user_code import generator_states
 from flexenv.support.compiled import Floats, Ints
@@ -24,8 +24,8 @@ REPEATS = 150
 COMMON_NOISE = 10  # times the variance that independent rows would leave in their mean
 
 
-def state_in(batch: Batch, model: Model) -> tuple[Floats, Ints]:
-    return as_stock(model, *map(batch.get, ("inventory", "demand_state", "pipeline", "setup")))
+def state_in(batch: Batch, problem: Problem) -> tuple[Floats, Ints]:
+    return as_stock(problem, *map(batch.get, ("inventory", "demand_state", "pipeline", "setup")))
 
 
 def _copies(batch: Batch, row: int) -> Batch:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from flexenv.demand.outlook import Outlook
+from flexenv.plant.plant import Plant
 from flexenv.scoring.training import trained_under
 from flexenv.support.errors import InputError
 
@@ -16,6 +18,12 @@ from flexenv.support.errors import InputError
 def as_array(values: Any) -> Any:
     """A torch tensor, with or without a gradient, becomes an array; anything else stays as it is."""
     return values.detach().cpu().numpy() if hasattr(values, "detach") else values
+
+
+def _row_of(values: Any, row: int | slice) -> Any:
+    if isinstance(values, Plant):  # all rows share it
+        return values
+    return values[row] if isinstance(values, Outlook) else values[row].copy()
 
 
 def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,7 +34,7 @@ def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
         nonlocal wants_batch
 
         def answer(row: int | slice) -> Any:
-            picked = {name: values[row].copy() for name, values in named.items()}
+            picked = {name: _row_of(values, row) for name, values in named.items()}
             return np.asarray(as_array(function(*(values[row].copy() for values in arguments), **picked)))
 
         first = next(iter([*arguments, *named.values()]))
@@ -38,7 +46,7 @@ def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
                 wants_batch = answer(0).ndim != 1
             if wants_batch:
                 try:
-                    answer(slice(1))
+                    wants_batch = answer(slice(1)).ndim > 0
                 except Exception:  # it takes neither, and its own error for one state says more
                     wants_batch = False
         rows = range(len(first))
@@ -48,7 +56,14 @@ def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def row_by_row(policy: Any) -> Any:
-    """Adapt a function, or a model with `predict`, that takes one state. It is then called once a row."""
+    """Adapt a function, or a model with `predict`, that takes one state. It is then called once a row.
+
+    Args:
+        policy: It must keep no memory, which the rows would share.
+
+    Returns:
+        What `evaluate` and `as_policy` take.
+    """
     remembers = InputError("row_by_row: the rows would share this policy's memory; give each row its own")
     if inspect.isclass(policy) or not (callable(policy) or hasattr(policy, "predict")):
         raise InputError(f"row_by_row: give a function of one state, not {policy!r:.60}")
@@ -57,10 +72,14 @@ def row_by_row(policy: Any) -> Any:
     if not hasattr(policy, "predict"):
         return _looped(policy)
 
-    def act(observation: Any) -> Any:
-        action, state = policy.predict(observation, deterministic=True)
+    def act(observation: Any, **masks: Any) -> Any:
+        action, state = policy.predict(observation, deterministic=True, **masks)
         if state is not None:
             raise remembers
         return action
 
-    return replace(trained_under(policy), predict=_looped(act))
+    def act_masked(observation: Any, action_masks: Any = None) -> Any:
+        return act(observation, action_masks=action_masks)
+
+    trained = trained_under(policy)
+    return replace(trained, predict=_looped(act_masked if trained.takes_masks else lambda seen: act(seen)))

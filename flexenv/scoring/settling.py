@@ -40,7 +40,8 @@ def attempts(model: Model, chains: int) -> list[Attempt]:
 
 def _costs(model: Model, tally: Tally) -> Floats:
     """Average cost of stock and shortage [product, chain]."""
-    return tally.mean(model.holding[:, None] * tally.stock + model.shortage[:, None] * tally.backlog)
+    plant = model.plant
+    return tally.mean(plant.holding[:, None] * tally.stock + plant.shortage[:, None] * tally.backlog)
 
 
 def _change(early: Floats, late: Floats) -> tuple[Floats, Floats]:
@@ -54,7 +55,9 @@ def drifts(model: Model, early: Tally, late: Tally) -> bool:
         np.vstack([each, each.sum(axis=0)]) for each in (_costs(model, early), _costs(model, late))
     )
     (change, noise), level = _change(before, after), after.mean(axis=1)
-    return bool((np.abs(change) > np.maximum(5.5 * noise, 0.005 * level + 1e-5 * level[-1] + 1e-9)).any())
+    rounding = 1e-9 * float((model.plant.holding * model.scale).min())  # in the instance's own currency
+    matters = 0.005 * level + 1e-5 * level[-1] + rounding
+    return bool((np.abs(change) > np.maximum(5.5 * noise, matters)).any())
 
 
 def in_step(model: Model, tallies: Sequence[Tally]) -> bool:
@@ -80,7 +83,11 @@ def runaway(model: Model, early: Tally, late: Tally, apart: float, reach: Floats
     n = int(rise.argmax())
     parts = {"stock": (early.stock, late.stock), "backlog": (early.backlog, late.backlog)}
     means = {kind: (early.mean(a[n]).mean(), late.mean(b[n]).mean()) for kind, (a, b) in parts.items()}
-    kind = "stock" if model.loses_sales[n] else max(means, key=lambda kind: means[kind][1] - means[kind][0])
+    kind = (
+        "stock"
+        if model.plant.loses_sales[n]
+        else max(means, key=lambda kind: means[kind][1] - means[kind][0])
+    )
     (before, after), others = means[kind], int((rise > 0).sum()) - 1
     return (
         f"the mean {kind} of {model.instance.product_names[n]} grew from {before:,.4g} to {after:,.4g} in "

@@ -1,7 +1,8 @@
 """What a model with `predict` was trained under, as far as the model and its env show it."""
 
+import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from re import findall
@@ -50,6 +51,16 @@ class Trained:
     seen: Any = None
     raw: Any = None
     had_vec_normalize: bool = False
+    hides_vec_normalize: bool = False  # loading has cleared the only sign of one
+    steps: int = 0  # of training, where the model counts them
+    needs_raw_observations: bool = False  # its network turns them back into stock
+
+    @property
+    def takes_masks(self) -> bool:
+        try:
+            return "action_masks" in inspect.signature(self.predict).parameters
+        except (TypeError, ValueError):
+            return False
 
 
 def _read_settings(trained: Trained, holder: Callable[[str], Any]) -> None:
@@ -92,6 +103,7 @@ def trained_under(model: Any) -> Trained:
     sb3 = sys.modules.get("stable_baselines3.common.base_class")
     is_sb3 = sb3 is not None and isinstance(model, sb3.BaseAlgorithm)
     acts_by_policy = sb3 is not None and getattr(type(model), "predict", None) is sb3.BaseAlgorithm.predict
+    acts_by_policy |= getattr(type(model), "__module__", "").startswith("sb3_contrib.ppo_mask.")
     trained = Trained(
         (model.policy if acts_by_policy else model).predict,
         getattr(model, "observation_space", None),
@@ -99,6 +111,13 @@ def trained_under(model: Any) -> Trained:
         getattr(model, "reset", None),
     )
     _read_settings(trained, lambda name: getattr(model, name, None))
+    if is_sb3:
+        trained.steps = model.num_timesteps
+    network = type(getattr(model, "policy", model))
+    trained.needs_raw_observations = any(
+        base.__module__.startswith("flexenv.") and base.__name__.startswith("Product")
+        for base in network.__mro__
+    )
     env = model.get_env() if hasattr(model, "get_env") else None
     if env is not None:
         _read_env(trained, env)
@@ -107,7 +126,9 @@ def trained_under(model: Any) -> Trained:
             getattr(model, name, None) for name in ("_last_obs", "_last_original_obs")
         )
         # An off-policy model keeps raw observations with or without VecNormalize.
-        trained.had_vec_normalize = trained.raw is not None and not is_a(model, "OffPolicyAlgorithm")
+        is_off_policy = is_a(model, "OffPolicyAlgorithm")
+        trained.had_vec_normalize = trained.raw is not None and not is_off_policy
+        trained.hides_vec_normalize = is_off_policy and trained.raw is not None and trained.seen is None
     return trained
 
 
@@ -143,6 +164,26 @@ def check_statistics(trained: Trained, codec: Codec | None) -> list[str]:
         f"unless it had norm_obs=False; {GIVE_STATISTICS}"
     )
     return [doubt] if trained.had_vec_normalize else []
+
+
+def check_normalisers(trained: Trained, normalisers: Sequence[Normaliser]) -> list[str]:
+    """Refuse statistics that cannot be those of training, and return a warning for any that may not be."""
+    doubts = []
+    for normaliser in normalisers:
+        if trained.needs_raw_observations:
+            raise InputError(
+                f"policy: this network reads stock from raw observations, which {normaliser.name} changes; "
+                "train it with VecNormalize(envs, norm_obs=False)"
+            )
+        if normaliser.is_blank and trained.steps:
+            raise InputError(f"policy: this model's {normaliser.name} has no statistics; {GIVE_STATISTICS}")
+        # In a vector, Gymnasium's wrapper counts the steps of one env alone.
+        if normaliser.name == "VecNormalize" and normaliser.count < trained.steps / 2:
+            doubts.append(
+                f"this model trained for {trained.steps:,} steps, but its VecNormalize has seen only "
+                f"{normaliser.count:,.0f}; unless it was frozen on purpose, {GIVE_STATISTICS}"
+            )
+    return doubts
 
 
 def _same_space(first: Any, second: Any) -> bool:

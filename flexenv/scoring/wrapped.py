@@ -13,7 +13,15 @@ import numpy as np
 
 from flexenv.env import FlexCapEnv
 from flexenv.scoring.actor import Actor
-from flexenv.scoring.layers import Normaliser, freeze, is_a, is_harmless, is_normaliser, layers_of
+from flexenv.scoring.layers import (
+    Normaliser,
+    freeze,
+    gives_masks,
+    is_a,
+    is_harmless,
+    is_normaliser,
+    layers_of,
+)
 from flexenv.scoring.probes import Batch
 from flexenv.scoring.training import GIVE_STATISTICS, Trained
 from flexenv.support.compiled import Floats, Ints
@@ -74,6 +82,8 @@ class Stack:
         self.outer = [Normaliser.of(layer) for layer in reversed(outer) if is_normaliser(layer)] + added
         self._env = self.layers[len(outer)]
         self._is_vector = is_a(self._env, "VecEnv")
+        self.normalisers = [Normaliser.of(layer) for layer in self.layers if is_normaliser(layer)] + added
+        self.masker = next(filter(gives_masks, self.layers), None)  # the outermost, as in training
 
     def _give_statistics(self, trained: Trained) -> list[Normaliser]:
         """Fill blank normalisers from the model's own, and return those of its own that go on top."""
@@ -93,6 +103,11 @@ class Stack:
                     )
                 layer.obs_rms = deepcopy(own[0].statistics)
         return trained.normalisers[len(layers) :]
+
+    def masks(self) -> Any:
+        assert self.masker is not None
+        masks = np.asarray(self.masker.action_masks())
+        return masks.reshape(-1) if is_a(self.masker, "VecEnv") else masks
 
     def start(self, seed: int) -> Any:
         if not self._is_vector:
@@ -169,7 +184,9 @@ class WrappedChains:
                 )
             self._hand_over(batch)
         self._periods_left -= 1
-        actions = self._actor(_batch(self._observations), self._starts)
+        is_masked = self._actor.takes_masks and self._stacks[0].masker is not None
+        masks = np.array([stack.masks() for stack in self._stacks]) if is_masked else None
+        actions = self._actor(_batch(self._observations), self._starts, masks)
         observations, starts, plans = zip(*map(Stack.step, self._stacks, actions), strict=True)
         self._observations, self._starts = list(observations), np.array(starts)
         return np.array(plans)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from sb3_contrib import RecurrentPPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import (
@@ -22,6 +22,7 @@ from stable_baselines3.common.vec_env import (
 
 from flexenv import InputError, as_policy, evaluate, load_instance, row_by_row
 from flexenv.agents import FlexCapVecEnv
+from flexenv.agents.sb3_policies import ProductPolicy
 from flexenv.experiments.leaderboard import run_leaderboard
 from flexenv.planning import backtest, plan
 from flexenv.scoring.player import announce
@@ -160,6 +161,13 @@ def test_missing_statistics_are_refused_and_either_remedy_works(normalised, tmp_
         as_policy(bare, SEASONAL, wrap=lambda env: VecNormalize(one(env)))
     with pytest.warns(UserWarning, match="statistics are missing"):
         as_policy(PPO.load(tmp_path / "model", env=env_of()))
+    fresh = PPO.load(tmp_path / "model", env=VecNormalize(one(env_of())))
+    for wrappers_given in (None, lambda env: VecNormalize(one(env))):
+        with pytest.raises(InputError, match="VecNormalize has no statistics"):
+            as_policy(fresh, wrap=wrappers_given)
+    fresh.get_env().reset()
+    with pytest.warns(UserWarning, match="64 steps, but its VecNormalize has seen only 1;"):
+        as_policy(fresh)
     for policy in (
         as_policy(PPO.load(tmp_path / "model", env=wrap(env_of()))),
         as_policy(bare, SEASONAL, wrap=wrap, action_mode="order_up_to"),
@@ -366,3 +374,62 @@ def test_a_back_test_plays_memory_and_wrappers_as_the_env_replays_them(tmp_path)
         action, memory = Recurrent().predict(observation, memory)
         observation, *_, info = env.step(action)
         assert info["production"] == made
+
+
+def test_an_off_policy_model_whose_loading_hid_its_normaliser_is_doubted(tmp_path):
+    SAC("MlpPolicy", env_of(), buffer_size=100, policy_kwargs={"net_arch": [4]}).learn(8).save(tmp_path / "m")
+    with pytest.warns(UserWarning, match="VecNormalize.*force_reset=False"):
+        as_policy(SAC.load(tmp_path / "m", env=env_of()))
+    as_policy(SAC.load(tmp_path / "m", env=env_of(), force_reset=False))
+
+
+def test_our_network_is_refused_under_normalised_observations():
+    model = PPO(ProductPolicy, one(env_of()), policy_kwargs={"instance": SEASONAL}, **SMALL)
+    model.env = VecNormalize(model.env)
+    with pytest.raises(InputError, match="norm_obs=False"):
+        evaluate(model)
+
+
+class OneOrder(gym.ActionWrapper):
+    """Makes nothing or all that it can, and masks whichever is not an (s, Q) policy's choice."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.action_space = gym.spaces.Discrete(2)
+
+    def reset(self, **options):
+        observation, self.info = self.env.reset(**options)
+        return observation, self.info
+
+    def step(self, action):
+        *rest, self.info = super().step(action)
+        return *rest, self.info
+
+    def action(self, action):
+        return np.float32([2 * action - 1])
+
+    def action_masks(self):
+        return np.arange(2) == (self.info["inventory"][0] < 4)
+
+
+def test_a_maskable_model_is_given_its_wrappers_masks(make):
+    instance = make(8, (1, 9, 2), whole_units=True)
+    model = MaskablePPO("MlpPolicy", OneOrder(env_of(instance, action_mode="quantity")), **SMALL)
+    truth = evaluate(lambda stock: 8.0 * (stock < 4), instance, periods=1)
+    assert evaluate(as_policy(model, wrap=OneOrder), periods=1).cost == pytest.approx(truth.cost)
+
+    def unmasked(env):
+        return wrappers.TransformAction(env, lambda action: np.float32([2 * action - 1]), model.action_space)
+
+    with pytest.raises(InputError, match="nothing here has action_masks"):
+        as_policy(model, wrap=unmasked)
+
+
+def test_the_user_says_whose_scales_a_model_sees(make):
+    home, away = make(9, (1, 9, 3), name="home"), make(9, (1, 9, 5), name="away")
+    model = lively(PPO("MlpPolicy", env_of(home), **SMALL))
+    with pytest.warns(UserWarning, match="trained on home.*assumed="):
+        unsaid = evaluate(model, away, periods=1)
+    blind = evaluate(model, away, periods=1, assumed=home)
+    assert unsaid == evaluate(model, away, periods=1, assumed=away) != blind
+    assert blind == evaluate(as_policy(model, home), away, periods=1)
