@@ -29,10 +29,11 @@ def needs_setup(product: int, amount: float, kept: int) -> bool:
 def claim_setup(plant: Plant, product: int, after: float, keeper: int, least: float) -> tuple[int, float]:
     """Who keeps the set-up, and its cover, once a newly set-up product with position `after` is counted.
 
-    Start from the carried product and infinity, and count the products in their order.
+    Start from the carried product and infinity. A tie goes to the product that is listed first.
     """
     cover = after / max(plant.rate[product], 1e-200)
-    if least == np.inf or cover < least - TIE * abs(least):
+    tie = TIE * abs(least)
+    if least == np.inf or cover < least - tie or (product < keeper and cover <= least + tie):
         return product, cover
     return keeper, least
 

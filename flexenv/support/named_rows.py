@@ -98,6 +98,11 @@ class NamedRows:
             table[index] = values
         return cls(table)
 
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> Self:
+        """A table for a kernel to fill, if all its parts are rows. Read it only afterwards."""
+        return cls(np.empty((len(cls._fields), *shape)))
+
     def replace(self, **changes: ArrayLike) -> Self:
         """A copy with some parts changed."""
         kept = {name: getattr(self, name) for name, part in self._fields.items() if part.form != "width"}
