@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -35,14 +36,29 @@ def generate_instance(
     capacity_use: float = 1.0,
     shifts: Sequence[float] | None = None,
 ) -> Instance:
-    """Unlike products with independent gamma demand. The same arguments always give the same instance.
+    """Make an instance of unlike products with independent gamma demand.
 
-    Each product draws, log-uniformly: a mean from 4 to 40; a std / mean from 2/3 to 3/2 of `variability`;
-    a holding cost from 0.5 to 2; a shortage cost from 4 to 25 times its holding cost; a set-up cost and time
-    from half to twice those given; and a use of capacity from 1 to `capacity_use`. Its lead time is uniform
-    up to `lead_time`. The share `lost_sales` of products lose their sales, and `shifts` gives the relative
-    capacities of a cycle of states.
+    Each product draws, log-uniformly, a mean demand from 4 to 40, a holding cost from 0.5 to 2, and a
+    shortage cost from 4 to 25 times that. The same arguments always give the same instance.
+
+    Args:
+        products: How many there are.
+        load: The share of the mean capacity that demand takes. It may exceed 1 with `lost_sales`.
+        variability: A typical std / mean of demand. Each product has from 2/3 to 3/2 of it.
+        seed: Chooses the products.
+        whole_units: Whether demand and production are whole numbers.
+        lead_time: The longest lead time. Each product's is uniform from 0 up to it.
+        lost_sales: The share of the products whose unmet demand is lost.
+        setup_cost: A typical set-up cost. Each product has from half to twice it.
+        setup_time: A typical set-up time, likewise.
+        setup_carryover: Whether the product made last stays set up.
+        capacity_use: The most capacity that a unit takes. Each product's is from 1 up to it.
+        shifts: The relative capacities of a cycle of states, such as [1, 1, 1, 1, 1, 0, 0].
+
+    Returns:
+        The instance, named after the arguments that differ from their defaults.
     """
+    given = dict(locals())
     products = check_count("products", products, 1, MAX_PRODUCTS)
     seed = check_count("seed", seed, 0, 2**32 - 1)
     lead_time = check_count("lead_time", lead_time, 0, MAX_LEAD_TIME)
@@ -84,11 +100,24 @@ def generate_instance(
     capacities = [
         math.ceil(each) if whole_units else round(each, 6) for each in (mean_capacity * shares).tolist()
     ]
-    return Instance(
-        name=f"generated/n{products}-s{seed}",
+    instance = Instance(
         description=f"{products:,} unlike products at {load * 100:g}% load",
         capacity=capacities[0] if shifts is None else capacities,
         whole_units=whole_units,
         setup_carryover=setup_carryover,
         products=rows,
+    )
+    return instance.model_copy(update={"name": _name(given, instance.fingerprint)})
+
+
+def _name(given: dict[str, Any], fingerprint: str) -> str:
+    """Such as generated/n3-s0-load0.8. Settings that are too long to read give way to the fingerprint."""
+    settings = "".join(
+        f"-{key}" if given[key] is True else f"-{key}{given[key]}"
+        for key, default in (generate_instance.__kwdefaults__ or {}).items()
+        if key != "seed" and not np.array_equal(given[key], default)
+    )
+    is_readable = len(settings) <= 32 and given["shifts"] is None
+    return (
+        f"generated/n{given['products']}-s{given['seed']}{settings if is_readable else '-' + fingerprint[:6]}"
     )

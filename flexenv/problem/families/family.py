@@ -98,17 +98,18 @@ class Family:
         plants = self._draw_plants(streams)
         return draw_drift(streams, self._record, plants) if self.kind == "drift" else plants
 
-    def problem(self, seed: int, split: str = "train") -> Instance | Replay:
+    def problem(self, seed: int, split: str = "train", *, name: str = "") -> Instance | Replay:
         """One member of the family, which depends on the ranges, the seed and the split alone.
 
         Args:
             seed: A whole number from 0.
             split: "train", "validation" or "test". No two splits share a problem.
+            name: In place of one such as "plants-v1/train-7".
 
         Returns:
             An `Instance` from a family of plants, and a `Replay` from one that drifts.
         """
-        draws, name = self.draw([check_seed(seed)], split), f"{self.name}/{split}-{seed}"
+        draws, name = self.draw([check_seed(seed)], split), name or f"{self.name}/{split}-{seed}"
         if isinstance(draws, DriftDraws):
             return _replay(name, draws)
         return Instance(name=name, **instance_fields(draws, 0))
