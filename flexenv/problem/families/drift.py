@@ -85,6 +85,15 @@ class Motion(NamedTuple):
     wave_length: float
 
 
+class Smoother(NamedTuple):
+    """The settings of one product's forecast."""
+
+    first_level: float
+    first_error: float
+    weight: float  # of the newest error, in the level
+    confidence: float  # the size of recent errors, over the std that the outlook states
+
+
 @inline_kernel
 def _signed(stream: Keys, size: float) -> float:
     return size * between(stream, 0.5, 1.0) * (1 if happens(stream, 0.5) else -1)
@@ -187,11 +196,11 @@ def _draw_demand(
 
 
 @inline_kernel
-def _forecast(draws: DriftDraws, case: int, n: int, first: float, noise: float, weight: float) -> None:
+def _forecast(draws: DriftDraws, case: int, n: int, smoother: Smoother) -> None:
     """Simple exponential smoothing of demand over the known pattern, and of its squared errors."""
-    level, variance = first, noise * noise
+    level, variance, weight = smoother.first_level, smoother.first_error**2, smoother.weight
     for t in range(draws.demand.shape[1]):
-        draws.level[case, t, n], draws.error[case, t, n] = level, math.sqrt(variance)
+        draws.level[case, t, n], draws.error[case, t, n] = level, math.sqrt(variance) / smoother.confidence
         error = draws.demand[case, t, n] / draws.pattern[case, t, n] - level
         level += weight * error
         variance += ERROR_SMOOTHING * (error * error - variance)
@@ -258,6 +267,7 @@ def _draw_case(stream: Keys, ranges: Any, draws: DriftDraws, case: int, scratch:
     for t in range(len(scratch.shared_noise)):
         scratch.shared_noise[t] = bell(stream)
     promotions, intermittent = happens(stream, ranges.promotions), happens(stream, ranges.intermittent)
+    confidence = rounded(log_uniform(stream, ranges.confidence))
     # Roughly the std of a period's change in the level, which a forecaster would have learned.
     drift = math.sqrt(
         motion.wander**2
@@ -288,9 +298,8 @@ def _draw_case(stream: Keys, ranges: Any, draws: DriftDraws, case: int, scratch:
         ratio = drift / noise * 2 ** between(stream, -0.7, 0.7)  # misjudged, as a fitted one would be
         weight = max(ratio * (math.sqrt(ratio**2 + 4) - ratio) / 2, 0.03)  # the Kalman gain for a random walk
         guess = first * math.exp(min(noise, 1.0) * math.sqrt(weight / 2) * bell(stream))
-        _forecast(
-            draws, case, n, rounded(guess), rounded(first * noise / math.sqrt(1 - weight)), rounded(weight)
-        )
+        error = first * noise / math.sqrt(1 - weight)
+        _forecast(draws, case, n, Smoother(rounded(guess), rounded(error), rounded(weight), confidence))
         _first_stock(draws, case, n)
     _draw_capacity(stream, ranges, draws, case)
 

@@ -150,6 +150,7 @@ class DriftRanges(Ranges):
     announced: Share
     intermittent: Share
     selling_share: Annotated[Pair, _pair(0.01, 1)]
+    confidence: Annotated[Pair, _pair(0.1, 10)]
 
     @model_validator(mode="after")
     def _check_horizon(self) -> Self:
