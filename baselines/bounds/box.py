@@ -23,7 +23,14 @@ from flexenv.baselines.bounds.lattice import Group, independent_total, selling
 from flexenv.baselines.bounds.myopic import myopic_split
 from flexenv.baselines.bounds.pooled import bound_of
 from flexenv.baselines.bounds.reach import extend_reach, label, labels
-from flexenv.baselines.bounds.value_iteration import Gain, RelaxedProblem, backlog_depth, iterate, next_values
+from flexenv.baselines.bounds.value_iteration import (
+    Gain,
+    RelaxedProblem,
+    backlog_depth,
+    iterate,
+    negligible_cost,
+    next_values,
+)
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import ConvergenceError
@@ -164,7 +171,7 @@ class BoxProblem:
 
     def _backup(self, state: int, ahead: Floats) -> Floats:
         to_go = self._to_go(state, ahead)
-        extend_reach(to_go, range(to_go.ndim), 0, self.capacity)
+        extend_reach(to_go, dict.fromkeys(range(to_go.ndim), 1), 0, self.capacity)
         to_go -= self._by_total(self._worth[state])
         return to_go.astype(ahead.dtype, copy=False)
 
@@ -223,7 +230,7 @@ class BoxProblem:
             to_go = self._to_go(state, next_values(self.model, self.values, state))
             to_go -= to_go.min()
             label(to_go)
-            extend_reach(to_go, range(to_go.ndim), 0, self.capacity)
+            extend_reach(to_go, dict.fromkeys(range(to_go.ndim), 1), 0, self.capacity)
             targets = labels(to_go, to_go.size).astype(np.int32)
             for axis, own in reversed(list(enumerate(np.indices(self.shape, np.int32, sparse=True)))):
                 ahead = targets // self.shape[axis]
@@ -251,7 +258,9 @@ def settle_box(
         wider = BoxProblem(problem.model, problem.groups, box, problem.step, problem)
         wider_cost, span = wider.solve(tolerance / 8)
         changes[face] = abs(wider_cost - cost)
-        if changes[face] > tolerance / 3 * (problem.relaxed_gain.cost + cost) + 1e-9:
+        if changes[face] > tolerance / 3 * (problem.relaxed_gain.cost + cost) + negligible_cost(
+            problem.model
+        ):
             problem, cost, changes = wider, wider_cost, {}
         elif len(changes) == faces:
             return problem, Gain(cost, 1.5 * sum(changes.values()) + span)

@@ -50,11 +50,16 @@ def demand_grain(model: Model, product: int) -> float:
     values = np.unique(np.concatenate([law.values for law in laws]))
     if any(law.table is not None and law.variance > 1e-18 * law.mean**2 for law in laws) or not values[-1]:
         return 0.0
-    grain = float(values[-1])
-    for value in values.tolist():
-        while value > 1e-9 * values[-1]:
-            grain, value = value, abs(math.remainder(grain, value))
-    return grain if grain > 1e-6 * values[-1] else 0.0
+    return common_grain(values.tolist())
+
+
+def common_grain(amounts: list[float]) -> float:
+    """The largest amount of which all of these are multiples, or 0 if there is none."""
+    grain = largest = max(amounts)
+    for amount in amounts:
+        while amount > 1e-9 * largest:
+            grain, amount = amount, abs(math.remainder(grain, amount))
+    return grain if grain > 1e-6 * largest else 0.0
 
 
 def shortages(law: Marginal, levels: Floats) -> Floats:

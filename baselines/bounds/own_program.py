@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.baselines.bounds.lattice import demand_grain, level_costs, product_lattice, shortages
-from flexenv.baselines.bounds.sweeps import Chain, improve, settle
-from flexenv.baselines.bounds.tariff import Tariff, carries_setup
+from flexenv.baselines.bounds.resources import Consumption, carries_setup
+from flexenv.baselines.bounds.sweeps import Chain, Solution, solve_chain
+from flexenv.plant.quantities import smallest_batch
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import ConvergenceError
@@ -31,6 +32,7 @@ class Effort(NamedTuple):
 class Answer(NamedTuple):
     gain: float  # no policy of the product's own costs less, prices included
     usage: Floats  # [resource, demand state], of the best one
+    span: float = 0.0  # how much more than `gain` the best one may cost
 
 
 def has_steady_demand(model: Model, product: int) -> bool:
@@ -38,6 +40,28 @@ def has_steady_demand(model: Model, product: int) -> bool:
     return all(
         np.array_equal(law.values, first.values) and np.array_equal(law.survival, first.survival)
         for law in others
+    )
+
+
+def longest_run(model: Model, product: int) -> float:
+    """A quantity that no sensible lot exceeds, however dear its set-up."""
+    plant, longest = model.plant, math.inf
+    if not plant.carryover:
+        longest = plant.capacity.max() / plant.use[product]
+    elif plant.products == 1:  # it is set up once and for all
+        longest = 0.0
+    if plant.loses_sales[product]:  # further units would cost more to hold than to do without
+        longest = min(
+            longest, model.mean[:, product].max() * plant.shortage[product] / plant.holding[product]
+        )
+    return float(longest)
+
+
+def least_batch(model: Model, product: int) -> float:
+    """0 for a product without batches, in whole units too."""
+    plant = model.plant
+    return (
+        smallest_batch(plant, product) if plant.min_batch[product] or plant.batch_multiple[product] else 0.0
     )
 
 
@@ -80,14 +104,17 @@ class OwnProgram:
     def __init__(self, model: Model, product: int, effort: Effort, like: "OwnProgram | None" = None) -> None:
         """`like` is a solved program, whose range is the first guess."""
         self.model, self.product, self.effort = model, product, effort
+        economic = math.sqrt(
+            2 * model.setup_cost[product] * model.long_run_mean[product] / model.holding[product]
+        )
+        self._lot = max(min(economic, longest_run(model, product)), least_batch(model, product))
         self.stretch: Floats = np.ones(3) if like is None else like.stretch.copy()  # of `_range`
         self._build(*self._lattice())
 
     def _range(self, lead: int) -> Floats:
         """The deepest backlog, the highest position and the largest order."""
         model, n = self.model, self.product
-        peak, scale = model.mean[:, n].max(), model.scale[n]
-        lot = math.sqrt(2 * model.setup_cost[n] * model.long_run_mean[n] / model.holding[n])
+        peak, scale, lot = model.mean[:, n].max(), model.scale[n], self._lot
         safety = max((model.newsvendor - model.mean)[:, n].max(), 0) * math.sqrt(lead + 1)
         burst = max(float(row[n].exceeded_with(RARE)) for row in model.marginals)
         depth = 0 if model.loses_sales[n] else burst + lot * math.sqrt(model.holding[n] / model.shortage[n])
@@ -126,7 +153,7 @@ class OwnProgram:
         order = min(order if self.is_piped else depth + top, most)
         self.order = order
         self._is_order_cut = self.is_piped and order < most
-        self.tariff = Tariff(model, n, step * np.arange(order + 1, dtype=float), grain)
+        self.consumption = Consumption(model, n, step * np.arange(order + 1, dtype=float), grain)
         if self.is_piped:
             firsts, floors, heights, self.positions, self.codes = _pipelines(lead, top, order)
             ends = firsts[1:]
@@ -160,56 +187,77 @@ class OwnProgram:
             tails,
             model.transitions,
         )
-        shape = (model.states, 1 + carries_setup(model), len(ends))
-        self._values, self._policy = np.zeros(shape), np.zeros((*shape, 2), np.int64)
-        self._law = np.broadcast_to(model.state_law[:, None, None] / shape[1] / shape[2], shape).copy()
-        self.to_go = np.zeros((*shape[:2], len(floors)))  # [demand state, set up afterwards, y]
+        self.solution = Solution.blank(self.chain, 1 + carries_setup(model), model.state_law)
+        self.to_go = self.solution.to_go  # [demand state, set up afterwards, y]
+
+    @property
+    def typical_cost(self) -> float:
+        """Of a period; tolerances are shares of it."""
+        model, n = self.model, self.product
+        stock = model.state_law @ self._costs.min(axis=1) + model.holding[n] * model.scale[n] / 100
+        setups = model.setup_cost[n] * model.long_run_mean[n] / self._lot if self._lot else 0.0
+        if model.loses_sales[n]:
+            setups = min(setups, model.shortage[n] * model.long_run_mean[n])
+        return float(stock + setups + model.holding[n] * self._lot / 2)
+
+    def charge_overflow(self, charges: Floats) -> Floats:
+        """Backlog that falls out of the range must not be a way around the prices, so the chain charges it.
+
+        Returns:
+            That charge, [demand state, position].
+        """
+        unit = (charges[:, 0, 0, 1:] / (self.step * np.arange(1, charges.shape[3]))).min(initial=np.inf)
+        penalties = self._forgiven * (self.model.shortage[self.product] + (unit if unit < np.inf else 0.0))
+        if not self.is_piped:
+            self.chain.costs[:] = self._costs + penalties
+        return np.asarray(penalties)
+
+    def faces_reached(self, law: Floats, state: Ints, positions: Ints, made: Ints) -> Floats:
+        """How often a policy reaches the deepest backlog, the highest position and the largest order."""
+        model, n = self.model, self.product
+        increment = max(model.plant.batch_multiple[n], self.step)
+        reached = [
+            self._forgiven[state, positions] / model.scale[n],
+            (self.levels[positions] > self.levels[-1] - max(model.mean[:, n].max(), increment)) & (made > 0),
+            (made > self.order - increment / self.step) & (made > 0) & self._is_order_cut,
+        ]
+        return np.array([(law * each).sum() for each in reached])
+
+    def widen(self, reached: Floats) -> bool:
+        """Move the faces that are reached more than rarely, and say whether there were any."""
+        if is_narrow := bool((reached > RARE).any()):
+            self.stretch *= np.where(reached > RARE, [1.6, 1.25, 1.3], 1)
+            self._build(*self._lattice())
+        return is_narrow
 
     def solve_within(self, prices: Floats) -> tuple[Answer, Floats]:
         """On the range as it is. Also return how often each face is reached."""
-        model, n, chain = self.model, self.product, self.chain
-        charges = self.tariff.charges(prices)
+        chain, solution, charges = self.chain, self.solution, self.consumption.charges(prices)
         payers = np.indices(charges.shape)[0]
         if self._is_untimed:  # an order held back could have been made in any state, so it pays the least
             payers[:] = charges.argmin(axis=0)
             charges[:] = charges.min(axis=0)
-        # Backlog that falls out of the range must not be a way around the prices.
-        unit = (charges[:, 0, 0, 1:] / (self.step * np.arange(1, charges.shape[3]))).min(initial=1e300)
-        penalties = self._forgiven * (model.shortage[n] + unit)
-        if not self.is_piped:
-            chain.costs[:] = self._costs + penalties
-        typical = model.state_law @ self._costs.min(axis=1) + model.holding[n] * model.scale[n] / 100
-        typical += math.sqrt(2 * model.setup_cost[n] * model.long_run_mean[n] * model.holding[n])
-        gain = improve(
-            chain, charges, self._values, self.to_go, self._policy, self.effort.tolerance * typical, 2000
+        penalties = self.charge_overflow(charges)
+        lower, upper = solve_chain(
+            chain, charges, solution, self.effort.tolerance * self.typical_cost, RARE / 50
         )
-        settle(chain, self._policy, self._law, RARE / 50, 3000)
 
-        state, before, x = np.ix_(*map(np.arange, self._law.shape))
-        after, made = self._policy[..., 0], self._policy[..., 1]
+        law, after, made = solution.law, solution.kept, solution.made
+        state, before, x = np.ix_(*map(np.arange, law.shape))
         choices = np.ravel_multi_index(
             (payers[state, before, after, made], before, after, made), charges.shape
         )
-        frequencies = np.bincount(choices.ravel(), self._law.ravel(), charges.size).reshape(charges.shape)
+        frequencies = np.bincount(choices.ravel(), law.ravel(), charges.size).reshape(charges.shape)
         positions = self.positions[chain.firsts[x] + made]
-        margin = max(model.mean[:, n].max(), self.step)
-        reached = [
-            self._forgiven[state, positions] / model.scale[n],
-            (self.levels[positions] > self.levels[-1] - margin) & (made > 0),
-            (made == charges.shape[3] - 1) & self._is_order_cut,
-        ]
-        gain -= float((self._law * penalties[state, positions]).sum())
-        return Answer(gain, self.tariff.usage(frequencies.astype(float))), np.array(
-            [(self._law * each).sum() for each in reached]
-        )
+        gain = lower - float((law * penalties[state, positions]).sum())
+        answer = Answer(gain, self.consumption.usage(frequencies.astype(float)), max(upper - lower, 0.0))
+        return answer, self.faces_reached(law, state, positions, made)
 
     def solve(self, prices: Floats) -> Answer:
         for _ in range(MAX_WIDENINGS):
             answer, reached = self.solve_within(prices)
-            if (reached <= RARE).all():
+            if not self.widen(reached):
                 return answer
-            self.stretch *= np.where(reached > RARE, [1.6, 1.25, 1.3], 1)
-            self._build(*self._lattice())
         raise ConvergenceError(
             f"lower bound: the stock of products[{self.product}] finds no range; lower the load"
         )
@@ -221,7 +269,6 @@ class OwnProgram:
         # Missing the best level costs what the curvature says, even where two lattices miss it alike.
         bends = [np.diff(own[max(own.argmin() - 2, 0) :][:5], 2).max(initial=0) for own in self._costs]
         self._build(self.lead, 2 * self.step, 2 * self.step)
-        change = abs(
-            self.solve_within(prices)[0].gain - gain
-        )  # three times the error, if that is of second order
+        # The change is three times the error, if that is of second order.
+        change = abs(self.solve_within(prices)[0].gain - gain)
         return max(2 * change / 3, float(self.model.state_law @ bends) / 6)

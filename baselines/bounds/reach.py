@@ -1,6 +1,6 @@
 """The least value that production can reach from each point of a box."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -35,15 +35,16 @@ def _shifted_minimum(values: Floats, shape: Ints, moves: Ints) -> None:
             place[axis] *= 1 - carry
 
 
-def extend_reach(values: Floats, axes: Sequence[int], reached: int, steps: int) -> None:
+def extend_reach(values: Floats, axes: Mapping[int, int], reached: int, steps: int) -> None:
     """In place, values[x] becomes the least of the original values[x + q] over q >= 0 with sum(q) <= steps.
 
-    q moves along `axes`. `values` is contiguous, and already holds that least for `reached` steps. A larger
-    plan has a part of at least reached / N, so strides can grow geometrically.
+    q moves along `axes`, which gives the cells in a step of each. `values` is contiguous, and already holds
+    that least for `reached` steps. A larger plan has a part of at least reached / N, so strides can grow
+    geometrically.
     """
     rows, shape = values.reshape(-1, values.shape[-1]), np.array(values.shape)
-    moving = np.bincount(np.array(axes, int), minlength=values.ndim)
-    steps = min(steps, int((shape - 1) @ moving))
+    moving = np.array([axes.get(axis, 0) for axis in range(values.ndim)])
+    steps = min(steps, sum((values.shape[axis] - 1) // cells for axis, cells in axes.items()))
     while reached < steps:
         stride = min(reached // len(axes) + 1, steps - reached)
         _shifted_minimum(rows, shape, stride * moving)

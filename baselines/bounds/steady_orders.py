@@ -11,7 +11,7 @@ from scipy import fft
 
 from flexenv.baselines.bounds.lattice import product_lattice
 from flexenv.baselines.bounds.own_program import Answer
-from flexenv.baselines.bounds.tariff import CAPACITY
+from flexenv.baselines.bounds.resources import CAPACITY
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
 

@@ -1,6 +1,10 @@
-"""Value iteration for one product alone, compiled. `own_program.py` builds what it reads."""
+"""Solving the dynamic program of one product alone. `own_program.py` builds what is read here.
 
-from typing import NamedTuple
+Modified policy iteration does the work, compiled. Where an order cycle lasts so long that sweeps hardly
+converge, each policy is evaluated by a sparse factorisation instead (Howard's policy iteration).
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +12,9 @@ from flexenv.support.compiled import Floats, Ints, kernel, summing_kernel
 
 DAMPING = 0.25  # lots make the stock nearly periodic, and plain iteration with it
 EVALUATIONS = 8  # sweeps with a fixed policy, which cost less, after each one that improves it
+PATIENCE, MAX_ROUNDS = 200, 2000  # improvements before a factorisation is tried, and without one
+MAX_FACTORISED = 20_000  # states
+DISCOUNT = 1 - 1e-11  # keeps the equations of a policy with several recurrent classes regular
 
 
 class Chain(NamedTuple):
@@ -21,6 +28,23 @@ class Chain(NamedTuple):
     masses: Floats  # [demand state, d], from the largest d down to 0
     tails: Floats  # [demand state, d]: P(demand >= d)
     transitions: Floats
+
+
+class Solution(NamedTuple):
+    """Improved in place. Arrays are [demand state, whether it is set up, x]."""
+
+    values: Floats
+    kept: Ints  # the policy: whether it is set up afterwards
+    made: Ints  # and q
+    law: Floats  # the policy's stationary law
+    to_go: Floats  # [demand state, whether it is set up afterwards, y]
+
+    @classmethod
+    def blank(cls, chain: Chain, holds: int, state_law: Floats) -> "Solution":
+        shape = len(state_law), holds, len(chain.ends)
+        law = np.broadcast_to(state_law[:, None, None] / holds / len(chain.ends), shape).copy()
+        kept, made = np.zeros((2, *shape), np.int64)
+        return cls(np.zeros(shape), kept, made, law, np.zeros((*shape[:2], len(chain.floors))))
 
 
 @summing_kernel
@@ -53,19 +77,18 @@ def _cheapest(charges: Floats, to_go: Floats) -> tuple[float, int]:
 
 
 @kernel
-def improve(
-    chain: Chain, charges: Floats, values: Floats, to_go: Floats, policy: Ints, tolerance: float, rounds: int
-) -> float:
-    """Improve `values` [state, held, x] in place, and return a lower bound on the gain.
-
-    `charges` is [state, held, held afterwards, q]. This also fills `to_go` [state, held afterwards, y], and
-    `policy` [state, held, x] with (held afterwards, q). It stops at a span of `tolerance`.
-    """
+def _improve(
+    chain: Chain, charges: Floats, solution: Solution, tolerance: float, rounds: int
+) -> tuple[float, float]:
+    """Bounds on the gain, after `rounds` improvements or once they are within `tolerance`."""
+    values, to_go = solution.values, solution.to_go
     states, holds, size = values.shape
-    ahead, updated, bound = np.empty(size), np.empty_like(values), -np.inf
+    ahead, changes, lower, upper = np.empty(size), np.empty_like(values), -np.inf, np.inf
+    # The y that the policy leads to, which are all that a sweep with a fixed policy needs.
     used, count = np.empty((states, holds, holds * size), np.int64), np.zeros((states, holds), np.int64)
     listed = np.zeros(to_go.shape, np.int32)
-    for sweep in range(rounds * (EVALUATIONS + 1)):
+    last = (rounds - 1) * (EVALUATIONS + 1)
+    for sweep in range(last + 1):
         is_full = sweep % (EVALUATIONS + 1) == 0
         low, high = np.inf, -np.inf
         for s in range(states):
@@ -83,38 +106,37 @@ def improve(
                         for kept in range(holds):
                             cost, q = _cheapest(charges[s, held, kept], to_go[s, kept, first:end])
                             if cost < least:
-                                least, policy[s, held, x, 0], policy[s, held, x, 1] = cost, kept, q
-                    kept, q = policy[s, held, x, 0], policy[s, held, x, 1]
+                                least, solution.kept[s, held, x], solution.made[s, held, x] = cost, kept, q
+                    kept, q = solution.kept[s, held, x], solution.made[s, held, x]
                     if is_full and listed[s, kept, first + q] <= sweep:
                         listed[s, kept, first + q], used[s, kept, count[s, kept]] = sweep + 1, first + q
                         count[s, kept] += 1
-                    updated[s, held, x] = change = (
-                        charges[s, held, kept, q] + to_go[s, kept, first + q] - values[s, held, x]
-                    )
-                    low, high = min(low, change), max(high, change)
+                    change = charges[s, held, kept, q] + to_go[s, kept, first + q] - values[s, held, x]
+                    changes[s, held, x], low, high = change, min(low, change), max(high, change)
         if is_full:
-            bound = max(bound, low)
-            if high - bound <= tolerance:
+            lower, upper = max(lower, low), high
+            if upper - lower <= tolerance or sweep == last:
                 break
         for s in range(states):
             for held in range(holds):
                 for x in range(size):
-                    values[s, held, x] += (1 - DAMPING) * (updated[s, held, x] - low)
-    return bound
+                    values[s, held, x] += (1 - DAMPING) * (changes[s, held, x] - low)
+    return lower, upper
 
 
 @kernel
-def settle(chain: Chain, policy: Ints, law: Floats, tolerance: float, sweeps: int) -> None:
-    """Move `law` [state, held, x] towards the policy's stationary law, in place."""
+def _settle(chain: Chain, solution: Solution, tolerance: float, sweeps: int) -> bool:
+    """Move the law towards the policy's stationary one, and say whether it got there."""
+    law, width = solution.law, chain.masses.shape[1]
     states, holds, size = law.shape
-    width = chain.masses.shape[1]
-    after, landed = np.zeros((holds, len(chain.floors))), np.empty_like(law)
-    mixed = np.empty(size)
+    after, landed, mixed = np.zeros((holds, len(chain.floors))), np.empty_like(law), np.empty(size)
     for _ in range(sweeps):
         for s in range(states):
             for held in range(holds):
                 for x in range(size):
-                    after[policy[s, held, x, 0], chain.firsts[x] + policy[s, held, x, 1]] += law[s, held, x]
+                    after[solution.kept[s, held, x], chain.firsts[x] + solution.made[s, held, x]] += law[
+                        s, held, x
+                    ]
                     landed[s, held, x] = 0
             for kept in range(holds):
                 for y in range(len(chain.floors)):
@@ -133,4 +155,60 @@ def settle(chain: Chain, policy: Ints, law: Floats, tolerance: float, sweeps: in
                     moved += abs(mixed[x] - law[s, held, x])
                     law[s, held, x] += (1 - DAMPING) * (mixed[x] - law[s, held, x])
         if moved < tolerance:
-            return
+            return True
+    return False
+
+
+def demand_matrix(chain: Chain, state: int) -> Any:
+    """The chance that demand takes y to x, as a sparse matrix [y, x]."""
+    from scipy import sparse
+
+    masses = -np.diff(chain.tails[state], append=0.0)
+    demands = np.flatnonzero(masses > 0)
+    left = chain.floors[:, None] + np.maximum(chain.heights[:, None] - demands, 0)
+    entries = np.tile(masses[demands], len(left)), (np.arange(len(left)).repeat(len(demands)), left.ravel())
+    return sparse.csr_array(entries, shape=(len(left), len(chain.ends)))
+
+
+def _evaluate(chain: Chain, charges: Floats, solution: Solution) -> None:
+    """Give the policy its exact values and law."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    values, (states, holds, _) = solution.values, solution.values.shape
+    state, held, x = np.ix_(*map(np.arange, values.shape))
+    y = chain.firsts[x] + solution.made
+    rows = []
+    for s in range(states):
+        moves = sparse.block_diag([demand_matrix(chain, s)] * holds, format="csr")
+        chosen = (solution.kept[s] * len(chain.floors) + y[s]).ravel()
+        rows.append(sparse.kron(chain.transitions[s : s + 1], moves[chosen], format="csr"))
+    system = splu(sparse.csc_array(sparse.eye_array(values.size) - DISCOUNT * sparse.vstack(rows)))
+    law = np.maximum(system.solve(solution.law.ravel(), "T"), 0).reshape(values.shape)
+    solution.law[:] = law / law.sum()
+    # Solving for a correction, net of the gain, keeps the numbers small.
+    changes = (
+        charges[state, held, solution.kept, solution.made] + solution.to_go[state, solution.kept, y] - values
+    )
+    correction = system.solve((changes - (solution.law * changes).sum()).ravel()).reshape(values.shape)
+    values += correction - correction.flat[solution.law.argmax()]
+
+
+def solve_chain(
+    chain: Chain, charges: Floats, solution: Solution, tolerance: float, law_tolerance: float
+) -> tuple[float, float]:
+    """Improve `solution`, and return a lower and an upper bound on the gain.
+
+    `charges` is [demand state, set up before, set up after, q].
+    """
+    is_small = solution.values.size <= MAX_FACTORISED
+    lower, upper = _improve(chain, charges, solution, tolerance, PATIENCE if is_small else MAX_ROUNDS)
+    for _ in range(60 if is_small else 0):
+        if upper - lower <= tolerance:
+            break
+        _evaluate(chain, charges, solution)
+        low, upper = _improve(chain, charges, solution, tolerance, 1)
+        lower = max(lower, low)
+    if not _settle(chain, solution, law_tolerance, 3000) and is_small:
+        _evaluate(chain, charges, solution._replace(values=solution.values.copy()))
+    return lower, upper

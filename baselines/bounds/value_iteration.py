@@ -27,6 +27,12 @@ class Gain(NamedTuple):
     error: float
 
 
+def negligible_cost(model: Model) -> float:
+    """What counts as no cost at all, in the instance's own currency and units."""
+    sells = model.long_run_mean > 0
+    return 1e-9 * float(np.minimum(model.plant.holding, model.plant.shortage) @ (model.scale * sells) or 1.0)
+
+
 def next_values(model: Model, values: list[Floats], state: int) -> Floats:
     first, *others = map(int, np.flatnonzero(model.transitions[state]))
     if not others:
@@ -82,7 +88,7 @@ def iterate(
     takes the last changes and moves the values, in place of the first extrapolations.
     """
     classes = markov.cyclic_classes(model.transitions)
-    floor = 1e-4 * np.minimum(model.holding, model.shortage) @ model.scale  # for a gain of zero
+    floor = 1e5 * negligible_cost(model)  # for a gain of zero
     limit = math.ceil((3000 + 300 * model.relaxation) / len(classes)) + 50
     extrapolator = _Extrapolator(len(classes[0]) * values[0].size, model.shortage @ model.scale)
     before: Floats | None = None

@@ -17,6 +17,8 @@ from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
 
 POINTS = 2**12
+MODELLED = "lead_time", "lost_sale_cost", "capacity_use", "capacity"
+RELAXED = "setup_cost", "setup_time", "setup_carryover", "min_batch", "batch_multiple"  # these only add cost
 
 
 def _total_work(model: Model, members: list[int], state: int, step: float) -> Lattice:
@@ -47,12 +49,26 @@ def _cheapest_splits(model: Model, members: list[int], step: float, places: Floa
     return splits
 
 
-def _gain(model: Model, members: list[int], step: float, depth: float) -> tuple[float, float]:
+def _swings(model: Model) -> tuple[float, float]:
+    """Generously, how far the total work falls below its usual level, and how far it is built above."""
+    work = float((model.mean @ model.use).max())
+    # Swings are sized from the changes in capacity, so one that stands for "unlimited" is first cut down.
+    ample = 4 * work / model.state_law[model.capacities == model.capacity].sum() + 2 * model.use.max()
+    if model.capacity > ample:
+        plain = dict.fromkeys(("setup_time", "min_batch", "batch_multiple"), 0.0)
+        products = [product.model_copy(update=plain) for product in model.instance.products]
+        capacities = np.ceil(model.capacities) if model.whole_units else model.capacities
+        capacities = capacities.clip(max=np.ceil(ample) if model.whole_units else ample)
+        model = Model(model.instance.replace(products=products, capacity=capacities.tolist()))
+    return backlog_depth(model) * max(model.use.max(), 1) ** 0.5, model.buffer
+
+
+def _gain(model: Model, members: list[int], step: float, depth: float, buffer: float) -> tuple[float, float]:
     """A bound on this lattice, and the span that it allows for."""
     use, levels = model.use[members], model.levels
     demands = [_total_work(model, members, state, step) for state in range(model.states)]
     bottom = (levels.exposure[:, members] @ use).min() - depth
-    top = (levels.base[:, members] @ use).max() + use @ levels.spread[members] + model.buffer
+    top = (levels.base[:, members] @ use).max() + use @ levels.spread[members] + buffer
     while True:
         places = np.arange(math.floor(bottom / step), math.ceil(top / step) + 1, dtype=float)
         problem = RelaxedProblem(
@@ -66,14 +82,15 @@ def _gain(model: Model, members: list[int], step: float, depth: float) -> tuple[
 
 def workload_bound(model: Model) -> Bound:
     """Of the backordered products' cost. The error has been taken off."""
+    model.require("the bound on pooled work", *MODELLED, *RELAXED)
     members = [n for n in selling(model) if not model.loses_sales[n]]
     if not members:
         return Bound(0.0, 0.0, ())
-    depth = backlog_depth(model) * max(model.use.max(), 1) ** 0.5
+    depth, buffer = _swings(model)
     scales = (model.use * model.scale)[members]
-    step = max(math.sqrt((scales**2).mean()) / 16, (depth + model.buffer) / POINTS)
+    step = max(math.sqrt((scales**2).mean()) / 16, (depth + buffer) / POINTS)
     if model.whole_units and (model.use == 1).all() and step < 2:
-        return Bound(*_gain(model, members, 1.0, depth), ())
-    (fine, span), (rough, _) = (_gain(model, members, each, depth) for each in (step, 2 * step))
+        return Bound(*_gain(model, members, 1.0, depth, buffer), ())
+    (fine, span), (rough, _) = (_gain(model, members, each, depth, buffer) for each in (step, 2 * step))
     error = abs(rough - fine) + 1e-3 * fine  # the second part is for sampling, and for kinks between points
     return Bound(fine - error, error + span, ())

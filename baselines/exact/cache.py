@@ -14,7 +14,7 @@ from flexenv.baselines.bounds.stored import cache_folder, shipped, write_cache
 from flexenv.baselines.exact.table_policy import Optimum, TablePolicy
 from flexenv.problem.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 may hold plans that exceed a small capacity beside a huge one
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 _OPTIMUM = TypeAdapter(Optimum)
 

@@ -14,14 +14,23 @@ from flexenv.baselines.bounds.box import Box, BoxProblem, dividing_step, likely_
 from flexenv.baselines.bounds.lattice import Group, is_integral, selling
 from flexenv.baselines.bounds.pooled import bound_of
 from flexenv.baselines.exact.cache import read_optimum, read_policy, shipped_optimum, write_policy
-from flexenv.baselines.exact.checks import MAX_BYTES, bytes_needed, check_memory, disagreement, simulated
-from flexenv.baselines.exact.plant import solve_plant
-from flexenv.baselines.exact.table_policy import Optimum, TablePolicy
+from flexenv.baselines.exact.checks import (
+    MAX_BYTES,
+    bytes_needed,
+    check_above_bound,
+    check_memory,
+    disagreement,
+    first_run_periods,
+    simulated,
+)
+from flexenv.baselines.exact.plant import COMFORTABLE_CELLS, first_extent, solve_plant
+from flexenv.baselines.exact.plant_program import checked_choices
+from flexenv.baselines.exact.table_policy import HANDLED, Optimum, TablePolicy
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.scoring.rollout import Chains, warm_up_periods
-from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError
 
 COARSE_CELLS, FINE_CELLS = 30_000, 1_000_000  # for each demand state
 UNLIKE = 20  # a ratio of products' standard deviations that one lattice cannot serve
@@ -58,6 +67,7 @@ def _visited_box(model: Model) -> Box:
 
 
 def _solve_on_one_lattice(model: Model, chosen_step: float | None) -> TablePolicy:
+    model.require("optimal, on one lattice")
     fixed_step = chosen_step or (1.0 if is_integral(model) else None)
     # A lattice coarser than this could not pass the check by simulation.
     coarsest = fixed_step or float(model.scale.mean()) / 3
@@ -93,7 +103,7 @@ def _solve_on_one_lattice(model: Model, chosen_step: float | None) -> TablePolic
             imbalance, span_error = gain
         exact = is_integral(model) and step == 1
         error = bound.error + box_error + span_error + (0 if exact else lattice_error)
-        policy, agrees = simulated(_policy(problem, bound.cost + imbalance, error))
+        policy, agrees = simulated(_policy(problem, bound.cost + imbalance, error), is_exact=exact)
         if agrees:
             return policy
         final_step = dividing_step(model, step / 1.4)
@@ -119,23 +129,64 @@ def _solved(model: Model, step: float | None) -> TablePolicy:
 
 def solve(model: Model, step: float | None = None) -> TablePolicy:
     """Solve, whatever is stored, and cache the policy."""
+    model.require("optimal", *HANDLED)
     policy = _solved(model, step)
+    check_above_bound(policy)
     write_policy(policy, step)
     return policy
 
 
 def _checked_step(model: Model, step: float) -> float:
-    if not 0 < step <= model.capacity or abs(math.remainder(model.capacity, step)) > 1e-9 * model.capacity:
+    def divides(amount: float) -> bool:
+        return abs(math.remainder(amount, step)) <= 1e-9 * amount
+
+    if not 0 < step <= model.capacity or not divides(model.capacity):
         raise InputError(f"step: give a number that divides the capacity {model.capacity:g}, not {step!r}")
     if model.features and model.whole_units and step % 1:
         raise InputError(f"step: this plant has whole units, so give a whole number, not {step!r}")
+    for batch in (*model.plant.min_batch, *model.plant.batch_multiple):
+        if not divides(batch):
+            raise InputError(f"step: give a number that divides the batch of {batch:g}, not {step!r}")
     return float(step)
 
 
-def optimal(instance: InstanceLike = DEFAULT_INSTANCE, *, step: float | None = None) -> TablePolicy:
-    """The optimal policy, whose `optimum` holds the cost. Solutions are cached on disk.
+def expected_seconds(model: Model) -> float | None:
+    """Roughly the CPU seconds that `solve` takes once its code is compiled, or None if it is out of reach.
 
-    `step` fixes the lattice, and must divide the capacity. Raises `TooLargeError` or `ConvergenceError`.
+    It counts the work on the first box, and takes milliseconds. docs/optimum.md says how far it can be off.
+    """
+    try:
+        model.require("optimal", *HANDLED)
+        warm_up = warm_up_periods(model)
+        extent = first_extent(model, None)
+        if not is_integral(model):  # the lattice is refined until it is no longer small
+            for halvings in range(5):
+                if halvings < 1 or extent.cells(model)[1] * model.states < COMFORTABLE_CELLS / 4:
+                    extent = extent._replace(steps=extent.steps / 2)
+        comparisons, operations = checked_choices(model, extent).work()
+    except (TooLargeError, UnsupportedError):
+        return None
+    cells = extent.cells(model)[1] * model.states
+    sweeps = 150 + 15 * model.relaxation / model.cycle
+    periods = first_run_periods(model) * (1 if is_integral(model) else 8) + 1000 * warm_up
+    sweep = 2.0 * (1e-9 * comparisons + 2e-8 * cells) + 8e-6 * operations
+    return float(0.2 + sweeps * sweep + 3e-8 * periods * (model.products + model.plant.stock_rows / 10))
+
+
+def optimal(instance: InstanceLike = DEFAULT_INSTANCE, *, step: float | None = None) -> TablePolicy:
+    """Solve for the optimal policy, or read it from the cache on disk.
+
+    Args:
+        instance: A catalogue name, a file, a dict or an `Instance`.
+        step: The distance between lattice points, which must divide the capacity and any batches. By default
+            whole units are solved exactly, and other lattices are refined until the cost settles.
+
+    Returns:
+        The policy. Its `optimum` holds the cost and the solver's error.
+
+    Raises:
+        TooLargeError: The tables would not fit; the message gives their size.
+        ConvergenceError: The result failed a check, so none is given.
     """
     model = model_of(load_instance(instance))
     step = None if step is None else _checked_step(model, step)
@@ -143,6 +194,13 @@ def optimal(instance: InstanceLike = DEFAULT_INSTANCE, *, step: float | None = N
 
 
 def known_optimum(instance: InstanceLike = DEFAULT_INSTANCE) -> Optimum | None:
-    """The optimum, if it is shipped or `optimal` has solved this instance before. It never solves."""
+    """Look up the optimum, without solving.
+
+    Args:
+        instance: A catalogue name, a file, a dict or an `Instance`.
+
+    Returns:
+        The optimum, if it is shipped or `optimal` has solved this instance before; otherwise None.
+    """
     model = model_of(load_instance(instance))
     return read_optimum(model, None) or shipped_optimum(model)

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from flexenv.baselines.bounds.box import Box
-from flexenv.baselines.bounds.lattice import demand_grain, shortages
-from flexenv.baselines.bounds.value_iteration import Gain
+from flexenv.baselines.bounds.lattice import common_grain, demand_grain, shortages
+from flexenv.baselines.bounds.own_program import least_batch, longest_run
+from flexenv.baselines.bounds.value_iteration import Gain, negligible_cost
 from flexenv.baselines.exact.checks import disagreement, simulated
-from flexenv.baselines.exact.plant_program import Extent, PlantProgram, backlog_penalties, check_extent
-from flexenv.baselines.exact.table_policy import Optimum, TablePolicy, axes_of_rows, piped_products
+from flexenv.baselines.exact.choices import Extent
+from flexenv.baselines.exact.plant_program import PlantProgram, backlog_penalties, check_extent
+from flexenv.baselines.exact.table_policy import Optimum, TablePolicy, arrival_axes, piped_products
 from flexenv.demand.streams import Purpose, stream_keys
+from flexenv.plant.quantities import smallest_batch, step_of
+from flexenv.plant.stock import Stock
 from flexenv.problem.model import Model
 from flexenv.scoring.rollout import Chains, warm_up_periods
 from flexenv.support.compiled import Floats, Ints
@@ -30,21 +34,36 @@ def _first_steps(model: Model) -> Floats:
     large = powers >= powers.max() - 2
     steps = 2 ** np.where(large, powers[large].min(), powers) / model.use
     for n, step in enumerate(steps):
-        if (
-            grain := demand_grain(model, n)
-        ) > step / 16:  # then halving ends on a lattice that holds the demand
+        # Halving should end on a lattice that holds the demand, and every lattice must hold the batches.
+        smallest, grain = smallest_batch(model.plant, n), demand_grain(model, n)
+        if batch := step_of(model.plant, n) or smallest:
+            shared = common_grain([grain, batch])
+            grain = shared if grain and shared > step / 16 else batch
+            halvings = math.floor(math.log2(step / grain))
+            while halvings > 0 and smallest > grain and round(smallest / grain) % 2**halvings:
+                halvings -= 1
+            steps[n] = grain * 2.0**halvings
+        elif grain > step / 16:
             steps[n] = grain * 2 ** max(math.floor(math.log2(step / grain)), 0)
     return np.asarray(steps)
 
 
-def _first_extent(model: Model, steps: Floats) -> Extent:
+def first_extent(model: Model, step: float | None) -> Extent:
+    """From textbook levels."""
+    fixed = step or float(model.whole_units)
+    steps = np.full(model.products, fixed) if fixed else _first_steps(model)
     levels, peak, sells = model.levels, model.mean.max(axis=0), model.long_run_mean > 0
+    most, batch = model.capacity / model.use, np.array([least_batch(model, n) for n in range(model.products)])
+    longest = np.maximum([longest_run(model, n) for n in range(model.products)], batch)
+    reorder = np.maximum(levels.reorder, levels.exposure - longest).min(axis=0) - batch / 4
+    target = np.clip(levels.target, levels.base + batch, levels.base + longest).max(axis=0)
+    lot = np.clip(levels.lot, batch, longest)
     bursts = np.max([[float(law.exceeded_with(1e-3)) for law in row] for row in model.marginals], axis=0)
-    low = np.where(model.loses_sales, 0, levels.reorder.min(axis=0) - bursts - levels.spread)
+    low = np.where(model.loses_sales, 0, reorder - bursts - levels.spread)
     # Stock that can be sold leaves out the mean of the later orders, which have axes of their own.
     on_order = model.loses_sales * model.lead_time * model.mean.min(axis=0)
-    high = levels.target.max(axis=0) + levels.spread + np.where(levels.lot > 0, peak, 0) - 0.8 * on_order
-    orders = np.minimum(peak + 1.5 * model.scale + 1.3 * levels.lot, model.capacity / model.use)
+    high = target + levels.spread + np.where(lot > 0, peak, 0) - 0.8 * on_order
+    orders = np.minimum(peak + 1.5 * model.scale + 1.3 * lot, most)
     return Extent(Box(sells * low, sells * (high + steps)), model.units(orders), steps)
 
 
@@ -66,15 +85,17 @@ def _policy(program: PlantProgram, gain: Gain) -> TablePolicy:
 
 def _visits(policy: TablePolicy) -> tuple[Floats, Floats, Ints]:
     """Samples of the stock axes after production and of the plans [product, case], and of the states."""
-    model, axes = policy.model, axes_of_rows(policy.model)
+    model, axes = policy.model, arrival_axes(policy.model)
     chains, samples = Chains(model, stream_keys(0, Purpose.FITTING, 512)), []
     for block in chains.blocks(warm_up_periods(model) // 2):
         policy.roll(chains.stock, block)
-    on_axis = (axes == axes[: model.products, None]).astype(float)
+    stock = Stock.of(model.plant, chains.stock)
+    on_stock_axis = (axes == axes[:, :1])[:, :, None]
     adds_plan = ~np.isin(range(model.products), piped_products(model))[:, None]
     for _ in range(200):
         plans = policy.plans(chains.stock, chains.states).T
-        samples.append((on_axis @ chains.stock[: len(axes)] + adds_plan * plans, plans, chains.states))
+        levels = stock.inventory + (on_stock_axis * stock.pipeline).sum(axis=1) + adds_plan * plans
+        samples.append((levels, plans, chains.states))
         for block in chains.blocks(model.cycle * math.ceil(min(model.relaxation / 8, 30) / model.cycle) + 1):
             policy.roll(chains.stock, block)
     stocks, plans, states = (np.concatenate(each, axis=-1) for each in zip(*samples, strict=True))
@@ -93,11 +114,12 @@ def _wider(policy: TablePolicy, extent: Extent) -> tuple[Extent | None, float]:
         margins = stocks[n, states == state] - low[n] - 0.05 * width[n]
         beneath[n] += shortages(model.marginals[state][n], margins).sum() / len(states)
     hidden = sells * beneath * backlog_penalties(model, low)
-    excess = hidden / (TOLERANCE * max(found.cost, 1e-3 * model.holding @ model.scale))
+    excess = hidden / (TOLERANCE * max(found.cost, 1e6 * negligible_cost(model)))
     new_low = low - np.where(excess > 1, np.clip(0.06 * np.log1p(excess), 0.1, 0.4) * width + steps, 0)
 
-    # With set-ups the next good lot may be a whole period's demand larger.
-    clearance = np.maximum(steps, np.where(model.levels.lot > 0, model.mean.max(axis=0), 0))
+    # The next good lot may be a whole period's demand larger, or one more batch.
+    has_lots = model.levels.lot + model.plant.min_batch + model.plant.batch_multiple > 0
+    clearance = np.max([steps, has_lots * model.mean.max(axis=0), model.plant.batch_multiple], axis=0)
     needed = sells * (np.quantile(stocks, 1 - RARE, axis=1) + clearance)
     new_high = np.where(needed > high + 1e-9 * width, needed + 0.12 * width, high)
     most = np.where(np.isin(range(model.products), piped_products(model)), model.capacity / model.use, 0)
@@ -133,12 +155,12 @@ def _settled(model: Model, extent: Extent, program: PlantProgram | None) -> tupl
 
 def solve_plant(model: Model, step: float | None) -> TablePolicy:
     fixed = step or float(model.whole_units)
-    extent = _first_extent(model, np.full(model.products, fixed) if fixed else _first_steps(model))
+    extent = first_extent(model, step)
     check_extent(model, extent if fixed else extent._replace(steps=extent.steps / 2))
     warm_up_periods(model)  # refuses a load at which no policy could be checked
     program, policy = _settled(model, extent, None)
     if fixed:
-        policy, agrees = simulated(policy)
+        policy, agrees = simulated(policy, is_exact=model.whole_units and fixed == 1)
         if agrees:
             return policy
         raise disagreement(policy)
@@ -157,9 +179,11 @@ def solve_plant(model: Model, step: float | None) -> TablePolicy:
         except TooLargeError:
             is_last = True
         is_large = program.cells > COMFORTABLE_CELLS
-        if is_last or (len(estimates) > 2 and (is_large or error <= LATTICE_TOLERANCE * rough + 1e-9)):
+        if is_last or (
+            len(estimates) > 2 and (is_large or error <= LATTICE_TOLERANCE * rough + negligible_cost(model))
+        ):
             found = replace(policy.optimum, cost=estimates[-1], error=policy.optimum.error + error)
-            checked, agrees = simulated(replace(policy, optimum=found))
+            checked, agrees = simulated(replace(policy, optimum=found), is_exact=False)
             if agrees:
                 return checked
             if is_last:

@@ -2,130 +2,92 @@
 
 A product whose demand is backordered needs one axis, its inventory position: the cost of the period in which
 an order arrives is charged when it is made. Lost sales with a lead time L need the stock that can be sold
-now, and an axis for each of the L - 1 later arrivals. A table before production is indexed
-[set-up, *arrivals, *stock]; after it, the new orders of those products come before the arrivals.
+now, and an axis for each of the L - 1 later arrivals. `choices.py` gives the order of the axes.
 """
 
 import math
 from collections.abc import Iterator
 from functools import reduce
-from itertools import combinations, groupby
-from itertools import product as cartesian
-from typing import Any, NamedTuple
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.baselines.bounds.box import Box, interpolate_axes
+from flexenv.baselines.bounds.box import interpolate_axes
 from flexenv.baselines.bounds.joint import JointDemand, joint_samples
-from flexenv.baselines.bounds.lattice import Group, level_costs, product_lattice, selling, shortages
+from flexenv.baselines.bounds.lattice import Group, level_costs, product_lattice, shortages
 from flexenv.baselines.bounds.reach import extend_reach, label, labels
-from flexenv.baselines.bounds.tariff import carries_setup, has_setups
+from flexenv.baselines.bounds.resources import carries_setup, setups_matter
 from flexenv.baselines.bounds.value_iteration import Gain, iterate, next_values
 from flexenv.baselines.exact.checks import check_memory, too_large
-from flexenv.baselines.exact.table_policy import piped_products
-from flexenv.problem.dynamics import TIE
+from flexenv.baselines.exact.choices import Choice, Choices, Extent, Move
+from flexenv.plant.plant import Plant
+from flexenv.plant.setups import claim_setup
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Floats, Ints
+from flexenv.support.compiled import Floats, Ints, filling_kernel
 
 MAX_WORK = 4 * 10**9  # comparisons in one sweep
 SMALLEST_LOT = 1e-4  # in lattice steps: what a continuous plan makes only to take over the set-up
 DAMPING = 0.2  # lots make the stock nearly periodic, and plain iteration with it
 
 
-class Extent(NamedTuple):
-    """What a program covers, in real units and by product."""
-
-    box: Box
-    orders: Floats  # the largest, where orders have axes
-    steps: Floats
-
-    def axes(self, model: Model) -> tuple[list[Floats], list[Floats]]:
-        """The levels along each new order's axis, and along each axis of the state."""
-        piped = piped_products(model)
-        orders = Box(np.zeros(len(piped)), self.orders[piped]).levels(self.steps[piped])
-        arrivals = [own for own, n in zip(orders, piped, strict=True) for _ in range(model.lead_time[n] - 1)]
-        return orders, arrivals + self.box.levels(self.steps)
-
-
-class _Move(NamedTuple):
-    """One plan of the products outside the searched group, and the room that it leaves them."""
-
-    steps: int
-    share: float  # of one more step, which continuous units can use
-    source: tuple[Any, ...]  # where the plan leads, in a table after production
-    origin: tuple[Any, ...]  # the states that it does not take out of the box
-
-
-class _Choice(NamedTuple):
-    """All plans with the same new set-ups."""
-
-    setup: int  # the product carried in
-    new: Group
-    window: tuple[slice, ...]  # keeps the orders of products that are not made at zero
-    searched: list[int]  # axes whose steps take equal capacity, which one search covers together
-    moves: list[_Move]
-
-
 def backlog_penalties(model: Model, low: Floats) -> Floats:
     """Roughly the cost to come of one more unit of backlog at `low`, charged for what leaves the box."""
-    spare = model.mean_capacity - (model.use * model.long_run_mean)[~model.loses_sales].sum()
+    plant, waits = model.plant, ~model.plant.loses_sales
+    spare = model.mean_capacity - (plant.use * model.long_run_mean)[waits].sum()
     depth = np.maximum(model.levels.exposure.mean(axis=0) - low, 0)
-    return np.asarray(model.backorder * (1 + model.use * depth / spare))
+    return np.asarray(waits * plant.shortage * (1 + plant.use * depth / spare))
 
 
 def check_extent(model: Model, extent: Extent) -> None:
     """Refuse tables that are too large, without making any."""
-    sizes = Box(0 * extent.orders, extent.orders).shape(extent.steps)
-    piped = [(sizes[n], int(model.lead_time[n])) for n in piped_products(model)]
-    cells = extent.box.cells(extent.steps) * (model.products if carries_setup(model) else 1)
-    before, after = (cells * math.prod(size ** (lead - less) for size, lead in piped) for less in (1, 0))
-    check_memory(model, before, after, float(extent.steps.max()))
+    check_memory(model, *extent.cells(model), float(extent.steps.max()))
+
+
+def checked_choices(model: Model, extent: Extent) -> Choices:
+    """The plans to search, unless the tables or a sweep over them would be too large."""
+    check_extent(model, extent)
+    choices = Choices(model, extent)
+    if (comparisons := choices.work()[0]) > MAX_WORK:
+        need = f"{comparisons:.1e} comparisons a sweep, and the limit is {MAX_WORK:.0e}"
+        raise too_large(model, math.prod(choices.before), need)
+    return choices
+
+
+@filling_kernel
+def _write_keepers(plant: Plant, new: Ints, positions: Floats, keepers: Ints) -> None:
+    """Who keeps the set-up, given the `positions` [new set-up, cell] after production."""
+    for cell in range(len(keepers)):
+        keeper, least = -1, np.inf
+        for place in range(len(new)):
+            keeper, least = claim_setup(plant, new[place], positions[place, cell], keeper, least)
+        keepers[cell] = keeper
 
 
 class PlantProgram:
     def __init__(self, model: Model, extent: Extent, start: "PlantProgram | None" = None) -> None:
         """`start` is a solved program of another extent, whose values are the first guess."""
-        check_extent(model, extent)
-        self.model, self.extent = model, extent
-        self.is_exact = model.whole_units and bool((extent.steps == 1).all())
-        self._piped, self._carries = piped_products(model), carries_setup(model)
+        self.model, self.extent, self._choices = model, extent, checked_choices(model, extent)
+        self._before, self._after, self._piped = (
+            self._choices.before,
+            self._choices.after,
+            self._choices.piped,
+        )
         orders, self.levels = extent.axes(model)
-        self._before = (model.products if self._carries else 1, *map(len, self.levels))
-        self._after = (*map(len, orders), *self._before[1:])
-        self.cells = model.states * self._before[0] * math.prod(self._after)
-        first = len(self._after) - model.products
-        self._order_axes = [
-            self._piped.index(n) if n in self._piped else first + n for n in range(model.products)
-        ]
-        ends = np.cumsum([len(orders), *(model.lead_time[self._piped] - 1)])
-        self._queues = {
-            n: [*range(ends[i], ends[i + 1]), i] for i, n in enumerate(self._piped)
-        }  # soonest first
-        self._choices = {capacity: self._choices_at(capacity) for capacity in set(model.capacities.tolist())}
-        self._check_work()
+        self.cells = model.states * extent.cells(model)[1]
+        ends = np.cumsum([len(orders), *(model.plant.lead_time[self._piped] - 1)])
+        # The axes of each product's orders under way, soonest first.
+        self._queues = {n: [*range(ends[i], ends[i + 1]), i] for i, n in enumerate(self._piped)}
 
         states = range(model.states)
         self._demands = [self._demand(state) for state in states]
         self._costs = self._period_costs()
         self._arrived = self._after_arrival()
-        self._covers = self._cover_tables([*orders, *self.levels])
+        self._keepers = self._keeper_tables([*orders, *self.levels]) if carries_setup(model) else {}
         self.values: list[Floats] = [
             interpolate_axes(start.values[s], start.levels, self.levels) if start else np.zeros(self._before)
             for s in states
         ]
-
-    def _check_work(self) -> None:
-        work = 0
-        for capacity in self.model.capacities.tolist():
-            for choice in self._choices[capacity]:
-                strides = {move.steps for move in choice.moves}
-                passes = len(choice.searched) * (len(strides) + 3 * math.log1p(max(strides)))
-                cells = np.broadcast_to(0, self._after)[choice.window].size
-                work += round(passes * cells) + len(choice.moves) * math.prod(self._before[1:])
-        if work > MAX_WORK:
-            need = f"{work:.1e} comparisons a sweep, and the limit is {MAX_WORK:.0e}"
-            raise too_large(self.model, math.prod(self._before), need)
 
     def _demand(self, state: int) -> JointDemand:
         model, steps = self.model, self.extent.steps
@@ -158,97 +120,45 @@ class PlantProgram:
         arrivals = [place[axis] for queue in self._queues.values() for axis in queue[1:]]
         return np.asarray(np.ravel_multi_index((*arrivals, *stocks), self._before[1:], mode="clip"))
 
-    def _cover_tables(self, levels: list[Floats]) -> dict[int, Floats]:
-        along = np.meshgrid(*levels, indexing="ij", sparse=True)
-        return {
-            n: sum((along[axis] for axis in self._queues.get(n, [])), along[n - self.model.products])
-            / self.model.long_run_mean[n]
-            for n in (selling(self.model) if self._carries else ())
-        }
-
-    def _choices_at(self, capacity: float) -> list[_Choice]:
-        model, sold = self.model, selling(self.model)
-        fixed = [n for n in sold if self._carries or model.setup_cost[n] or model.setup_time[n]]
-        choices = []
-        for new in (new for count in range(len(fixed) + 1) for new in combinations(fixed, count)):
-            for setup in range(self._before[0]):
-                free = [n for n in sold if n not in fixed or (self._carries and n == setup)]
-                room = capacity - model.setup_time[list(new)].sum()
-                if not set(new) & set(free) and (choice := self._choice(setup, new, free, room)):
-                    choices.append(choice)
-        return choices
-
-    def _choice(self, setup: int, new: Group, free: list[int], room: float) -> _Choice | None:
-        made, use = [*new, *free], self.model.use * self.extent.steps
-        lots = {n: int(n in new and self.model.whole_units) for n in made}
-        slop = 1e-9 * self.model.capacity
-        room -= sum(use[n] * lots[n] for n in made)
-        if room < (-slop if self.model.whole_units or not new else slop):
-            return None
-        counts = {
-            n: min(self._after[self._order_axes[n]] - lots[n], int((room + slop) / use[n]) + 1) for n in made
-        }
-        # Whole orders are quicker to list than to search.
-        eligible = [n for n in made if not (self.is_exact and n in self._piped)]
-        alike = ([m for m in eligible if math.isclose(use[m], use[n], rel_tol=1e-12)] for n in eligible)
-        if self.is_exact:
-            group = max(alike, key=lambda members: math.prod(counts[n] for n in members), default=[])
-        else:  # only this group can use part of a step, so it must be the one whose steps waste most
-            group = max(alike, key=lambda members: use[members[0]], default=[])
-        others = [n for n in made if n not in group]
-        moves = []
-        for plan in cartesian(*(range(counts[n]) for n in others)):
-            if (left := room - use[others] @ plan) >= -slop:
-                steps = int((left + slop) / use[group[0]]) if group else 0
-                share = 0.0 if self.is_exact or not group else max(left / use[group[0]] - steps, 0.0)
-                amounts = lots | {n: lots[n] + extra for n, extra in zip(others, plan, strict=True)}
-                moves.append(_Move(steps, share * (share > 1e-9), *self._slices(amounts)))
-        window = tuple(slice(None if n in made else 1) for n in self._piped)
-        searched = [self._order_axes[n] for n in group]
-        return (
-            _Choice(setup, new, window, searched, sorted(moves, key=lambda move: move.steps))
-            if moves
-            else None
-        )
-
-    def _slices(self, amounts: dict[int, int]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        shifts = [0 if n in self._piped else amounts.get(n, 0) for n in range(self.model.products)]
-        source = (*(amounts.get(n, 0) for n in self._piped), ..., *(slice(shift, None) for shift in shifts))
-        return source, (..., *(slice(-shift or None) for shift in shifts))
+    def _keeper_tables(self, levels: list[Floats]) -> dict[Group, NDArray[np.int8]]:
+        """For each set of new set-ups, who keeps the set-up in each cell after production."""
+        model, along, tables = self.model, np.meshgrid(*levels, indexing="ij", sparse=True), {}
+        for new in {each.new for s in range(model.states) for each in self._choices.in_state(s) if each.new}:
+            own = (sum((along[a] for a in self._queues.get(n, [])), along[n - model.products]) for n in new)
+            positions = np.array(np.broadcast_arrays(*own))
+            keepers = np.empty(positions.shape[1:], np.int64)
+            _write_keepers(model.plant, np.array(new), positions.reshape(len(new), -1), keepers.reshape(-1))
+            tables[new] = keepers.astype(np.int8)
+        return tables
 
     def _to_go(self, state: int, ahead: Floats) -> Floats:
-        """The cost of each state after production."""
+        """The cost of each state after production, [set-up afterwards, ...]."""
         if self._arrived is not None:
             ahead = ahead.reshape(len(ahead), -1).take(self._arrived, axis=1)
         to_go = self._demands[state].expect(ahead)
         to_go += self._costs[state]
         return to_go
 
-    def _with_last(self, to_go: Floats, new: Group) -> Floats:
-        """The costs when, of these new set-ups, the one with the least cover stays."""
-        values, least = to_go[new[0]], self._covers[new[0]]
-        for n in new[1:]:
-            is_last = self._covers[n] < least - TIE * np.abs(least)
-            values, least = np.where(is_last, to_go[n], values), np.where(is_last, self._covers[n], least)
-        return np.asarray(values)
-
-    def _tables(self, state: int, to_go: Floats) -> Iterator[tuple[_Choice, Floats]]:
+    def _tables(self, state: int, to_go: Floats) -> Iterator[tuple[Choice, Floats]]:
         """Each choice, with its own copy of the costs after production, its set-ups included."""
-        for new, choices in groupby(self._choices[self.model.capacities[state]], lambda choice: choice.new):
-            taken_over = self._with_last(to_go, new) if new and self._carries else None
+        for new, choices in groupby(self._choices.in_state(state), lambda choice: choice.new):
+            taken_over = None
+            for n in new if self._keepers else ():
+                is_keeper = self._keepers[new] == n
+                taken_over = to_go[n] if taken_over is None else np.where(is_keeper, to_go[n], taken_over)
             for choice in choices:
                 values = to_go[choice.setup] if taken_over is None else taken_over
-                yield choice, values[choice.window] + self.model.setup_cost[list(new)].sum()
+                yield choice, values[choice.window] + self.model.plant.setup_cost[list(new)].sum()
 
     @staticmethod
-    def _reached(choice: _Choice, table: Floats) -> Iterator[tuple[_Move, Floats, Floats]]:
-        """For each move, the least cost that its whole steps reach, and that one more would."""
+    def _reached(choice: Choice, table: Floats) -> Iterator[tuple[Move, Floats, Floats]]:
+        """For each move, the least cost that its whole increments reach, and that one more would."""
         reached = 0
-        for steps, group in groupby(choice.moves, lambda move: move.steps):
-            extend_reach(table, choice.searched, reached, steps)
-            moves, further, reached = list(group), table, steps
+        for increments, group in groupby(choice.moves, lambda move: move.increments):
+            extend_reach(table, choice.searched, reached, increments)
+            moves, further, reached = list(group), table, increments
             if any(move.share for move in moves):
-                extend_reach(further := table.copy(), choice.searched, steps, steps + 1)
+                extend_reach(further := table.copy(), choice.searched, increments, increments + 1)
             for move in moves:
                 yield move, table[move.source], further[move.source]
 
@@ -262,7 +172,7 @@ class PlantProgram:
 
     def solve(self, tolerance: float) -> Gain:
         description = f"optimum ({math.prod(self._before) * self.model.states:,} states)"
-        damping = DAMPING * has_setups(self.model)
+        damping = DAMPING * (setups_matter(self.model) or self.model.plant.has_batches)
         return iterate(self.model, self._backup, self.values, tolerance, description, damping)
 
     def plans(self) -> NDArray[np.float32]:
@@ -287,4 +197,6 @@ class PlantProgram:
         """The quantities [case, product] that lead from these states to the cells in their labels."""
         targets = np.unravel_index(labels(found, math.prod(shape)), shape)
         starts = [0] * len(self._piped) + list(origins)
-        return np.column_stack([targets[axis] - starts[axis] for axis in self._order_axes]).astype(float)
+        return np.column_stack([targets[axis] - starts[axis] for axis in self._choices.order_axes]).astype(
+            float
+        )

@@ -7,12 +7,12 @@ from flexenv import Instance, instance_names, load_instance
 from flexenv.baselines import best_bound, known_optimum, lower_bound, optimal
 from flexenv.baselines.bounds import best, own_program, priced, stored
 from flexenv.baselines.bounds.grouped import grouped_bound
+from flexenv.baselines.bounds.resources import Consumption
 from flexenv.baselines.bounds.steady_orders import SteadyOrders
-from flexenv.baselines.bounds.tariff import Tariff
 from flexenv.baselines.exact import checks
-from flexenv.problem.dynamics import advance
+from flexenv.plant.quantities import capacity_used
+from flexenv.plant.transition import advance
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import capacity_used
 
 
 @pytest.fixture(autouse=True)
@@ -93,15 +93,13 @@ def test_no_feasible_plan_uses_more_than_there_is(plant):
     model = model_of(plant(12, *({"demand": 1, **each} for each in fields), setup_carryover=True))
     before, *made = np.indices((3, 13, 7, 25)).reshape(4, -1)
     stock, plans = np.vstack([np.zeros((3, len(before))), before]), np.array(made, float)
-    fits = capacity_used(model, plans.T, stock) <= 12
-    advance(model.plant.table, stock, plans, np.zeros_like(plans), np.empty_like(stock))
+    fits = capacity_used(model.plant, plans.T, stock) <= 12
+    advance(model.plant, stock, plans, np.zeros_like(plans), np.empty_like(stock))
     used = fixed = 0
     for n in range(3):
-        tariff, choice = (
-            Tariff(model, n, np.arange(25.0), 0),
-            (0, (before == n) * 1, (stock[3] == n) * 1, made[n]),
-        )
-        used, fixed = used + tariff.uses[:, *choice], fixed + tariff.fixed[choice]
+        own = Consumption(model, n, np.arange(25.0), 0)
+        choice = 0, (before == n) * 1, (stock[3] == n) * 1, made[n]
+        used, fixed = used + own.uses[:, *choice], fixed + own.fixed[choice]
     assert used[:, fits].max(axis=1) == pytest.approx(1)
     assert (used[-1] == 1).all()
     assert np.isfinite(fixed[fits]).all()

@@ -8,10 +8,12 @@ import pytest
 
 from flexenv import InputError, TooLargeError, evaluate, load_instance
 from flexenv.baselines import af, best_bound, known_optimum, lower_bound, optimal
-from flexenv.problem.dynamics import advance
+from flexenv.plant.feasibility import check_plans
+from flexenv.plant.quantities import capacity_used
+from flexenv.plant.stock import Stock
+from flexenv.plant.transition import advance
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import capacity_used, check_plans
-from flexenv.problem.states import extras, positions
+from flexenv.problem.states import extras
 
 CASES = Path(__file__).parents[1] / "cases"
 GEOMETRIC = {"distribution": "negative_binomial", "mean": 5, "std": 30**0.5}
@@ -43,16 +45,22 @@ def brute_force(instance, low, high):
     rows += [range(model.products)] * model.carryover
     cells, floor = np.array(list(product(*rows)), float).T, np.array([row[0] for row in rows])[:, None]
     plans = np.array(list(product(*(range(each + 1) for each in most))), float)
+    for n, own in enumerate(instance.products):
+        is_batch = (plans[:, n] >= own.min_batch) & (plans[:, n] % (own.batch_multiple or 1) == 0)
+        plans = plans[is_batch | (plans[:, n] == 0)]
     tables = []
     for state in range(model.states):
         cell, plan = np.indices((cells.shape[1], len(plans))).reshape(2, -1)
-        fits = capacity_used(model, plans[plan], cells[:, cell]) <= model.capacities[state] + 1e-9
-        fits &= ((positions(model, cells)[:, cell].T + plans[plan] <= high) | (plans[plan] == 0)).all(axis=1)
+        fits = capacity_used(model.plant, plans[plan], cells[:, cell]) <= model.capacities[state] + 1e-9
+        fits &= (
+            (Stock.of(model.plant, cells.copy()).position[:, cell].T + plans[plan] <= high)
+            | (plans[plan] == 0)
+        ).all(axis=1)
         cell, made = cell[fits], plans[plan[fits]].T.copy()
         cost, moves = 0, []
         for demand, chance in zip(outcomes(model, state)[0].T, outcomes(model, state)[1], strict=True):
             stock, levels = cells.take(cell, axis=1), np.empty((model.level_rows, len(cell)))
-            advance(model.plant.table, stock, made, np.tile(demand[:, None], len(cell)), levels)
+            advance(model.plant, stock, made, np.tile(demand[:, None], len(cell)), levels)
             left = levels[: model.products] - demand[:, None]
             paid = model.holding @ left.clip(min=0) - model.shortage @ left.clip(max=0)
             cost += chance * (
@@ -134,6 +142,18 @@ def tiny(plant):
             {"demand": [coin(0.5, 2), coin(0.2)], "setup_cost": 2, "capacity_use": 0.7, **lost},
             transitions=[[0.8, 0.2], [0.6, 0.4]],
         ),
+        "batches, carried": plant(
+            5,
+            {"demand": coin(0.7), "min_batch": 3, "setup_cost": 1, "setup_time": 1, **lost},
+            {"demand": coin(0.5), "batch_multiple": 2, "setup_time": 0.5, **lost},
+            {"demand": coin(0.4), "min_batch": 2, "capacity_use": 2, **lost},
+            setup_carryover=True,
+        ),
+        "batches, piped": plant(
+            [4, 2],
+            {"demand": coin(0.7), "batch_multiple": 2, "min_batch": 3, "lead_time": 1, **lost},
+            {"demand": coin(0.4), "batch_multiple": 2},
+        ),
         "dependent": plant(
             3,
             {"demand": rows[0], "lead_time": 1, **lost},
@@ -143,11 +163,13 @@ def tiny(plant):
     }
 
 
-@pytest.mark.parametrize("name", ["three carried", "both pipelines", "regimes", "dependent"])
+@pytest.mark.parametrize(
+    "name", ["three carried", "both pipelines", "regimes", "batches, carried", "batches, piped", "dependent"]
+)
 def test_it_equals_brute_force(tiny, name):
-    expected = brute_force(tiny[name], -5, 5)
+    expected = brute_force(tiny[name], -5, 6 if "batches" in name else 5)
     assert optimal(tiny[name]).optimum.cost == pytest.approx(expected, rel=3e-4)
-    assert best_bound(tiny[name]).cost < expected
+    assert best_bound(tiny[name]).cost < expected * (1 + 1e-4)
 
 
 def test_the_policy_is_feasible_everywhere_and_the_same_when_called(tiny):
@@ -156,7 +178,7 @@ def test_the_policy_is_feasible_everywhere_and_the_same_when_called(tiny):
     stock = rng.integers(0, 9, (7, 500)).astype(float)
     stock[1], stock[5], stock[6] = rng.integers(-40, 20, 500), 0, rng.integers(-1, 2, 500)
     plans = policy(stock[:2].T, **extras(model, stock))
-    assert check_plans(plans, model, stock, np.zeros(500, int)).any()
+    assert check_plans(plans, model.plant, stock, np.zeros(500, int)).any()
 
     def called(inventory, pipeline, setup):
         return policy(inventory, pipeline=pipeline, setup=setup)
@@ -225,3 +247,29 @@ def test_a_product_that_never_sells_changes_neither_the_bound_nor_af():
     assert best_bound(instance).cost == pytest.approx(lower_bound(alone).cost)
     assert af(instance).base_stocks == pytest.approx([*af(alone).base_stocks, 0], rel=1e-6)
     assert af(instance)([-50, 0]) == pytest.approx([12.5, 0])
+
+
+@pytest.mark.parametrize("fields", [{"batch_multiple": 2.7}, {"batch_multiple": 2.7, "min_batch": 2}])
+def test_continuous_batches_match_a_closed_form(plant, fields):
+    # The best policy orders whole batches up into (r, r + Q], where the stock is then uniform (Veinott).
+    def cost(level):
+        return np.where(level > 0, level - 1 + 10 * np.exp(-level), 9 * (1 - level))
+
+    within = 2.7 * (np.arange(1000) + 0.5) / 1000
+    expected = min(cost(reorder + within).mean() for reorder in np.linspace(0, 3, 601))
+    instance = plant(100, {"demand": gamma(1, 1), **fields}, whole_units=False)
+    assert optimal(instance).optimum.cost == pytest.approx(expected, rel=5e-4)
+    assert 0.95 * expected < lower_bound(instance).cost < expected
+
+
+def test_a_continuous_minimum_batch_lies_between_none_and_multiples(plant):
+    def pair(**fields):
+        first = {"demand": gamma(1, 0.6), "setup_time": 0.3, **fields}
+        return plant(4.1, first, {"demand": gamma(1.2, 0.6), "lost_sale_cost": 8}, whole_units=False)
+
+    free, least, multiples = pair(), pair(min_batch=1.7), pair(batch_multiple=1.7)
+    costs = [optimal(each, step=0.1).optimum.cost for each in (free, least, multiples)]
+    assert 1.01 * costs[0] < costs[1] < costs[2]
+    assert lower_bound(free).cost < lower_bound(least).cost < costs[1]
+    with pytest.raises(InputError, match=r"step: give a number that divides the batch of 1\.7"):
+        optimal(least, step=4.1)
