@@ -13,8 +13,11 @@ from numpy.typing import NDArray
 from flexenv.demand.streams import MAX_SEED
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
 from flexenv.problem.instance import Instance
+from flexenv.stepping.attributes import Simulated
+from flexenv.stepping.options import as_options
 from flexenv.stepping.rendering import RENDER_MODES, render
-from flexenv.stepping.simulator import REWARD, Simulator
+from flexenv.stepping.simulator import Simulator
+from flexenv.stepping.step import REWARD
 from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import check_choice
 
@@ -60,39 +63,68 @@ class GymnasiumConventions:
         return seed if seed is not None or self._simulator.started else int(self.np_random_seed)
 
 
-class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
-    """N products share one production capacity, with any set-ups, lead times and lost sales.
+class FlexCapEnv(GymnasiumConventions, Simulated, gymnasium.Env[Float32s, Any]):
+    """N products share one production capacity, with any set-ups, batches, lead times and lost sales.
 
-    ## Action space
-    `Box(-1, 1, (N,))`. With `order_up_to`, -1 makes nothing, 0 aims at the product's newsvendor level and
-    +1 at a ceiling. With `quantity`, -1 to +1 is none to all of the capacity. Requests that exceed the
-    capacity are scaled down, so every finite action is a feasible plan. With set-ups, `order_up_to`'s 0 is
-    a textbook (s, S) policy, and every action up to -0.5 (in `quantity`, up to 0) makes nothing.
+    ## Description
 
-    ## Observation space
-    Each product's net inventory, centred, scaled and squashed into (-10, 10); then the demand state,
-    one-hot, if the instance has several; then any pipeline; then, with carry-over, the set-up, one-hot.
+    Each step is one period. You choose how much of each product to make, within the capacity. Random
+    demand then arrives, and you pay for set-ups, for stock that is left, and for demand that is not met.
+    The aim is a low average cost in the long run. docs/environment.md gives every formula.
 
-    ## Reward
-    Minus the period's cost (`realized`), or minus its expectation given the stock
-    after production (`expected`). `info` holds `cost`, `production`, `demand` and `inventory` in real units,
-    and `pipeline`, `setup` and `lost` where the instance has them.
+    ## Action Space
 
-    ## Start
-    Each product's newsvendor level less its mean demand, in demand state 0. The reset options `inventory`,
-    `pipeline`, `setup` and `demand_state` change that, and `demand` (with `demand_states`) replays a history.
+    Every action gives a feasible plan: requests that exceed the capacity are cut to fit it.
 
-    ## End
-    Never terminates. `gym.make` truncates after 1,000 periods, and a replay truncates when it runs out.
+    | `action_mode` | Space | An action is |
+    |---|---|---|
+    | `order_up_to` | `Box(-1, 1, (N,))` | A level for each product: -1 makes nothing, 0 is a textbook rule |
+    | `quantity` | `Box(-1, 1, (N,))` | An amount of each product, from nothing to all capacity |
+    | `discrete` | `Discrete(plans)` | A row of `plans`. `action_masks()` says which fit as they are |
 
-    ## Arguments
-    `instance` (a name, a path, a dict or an `Instance`), `action_mode`, `reward_mode` and `render_mode`.
+    ## Observation Space
 
-    ## Versions
-    v0: as docs/environment.md specifies.
+    A float32 vector of the parts that the instance has, in this order.
+
+    | Part | Entries | Range |
+    |---|---|---|
+    | Net inventory, centred, scaled and squashed | N | (-10, 10) |
+    | The demand state, one-hot | One a state, if there are several | 0 or 1 |
+    | What is on its way, scaled and squashed | The sum of the lead times | [0, 10) |
+    | The product that is set up, one-hot | N, with carry-over | 0 or 1 |
+
+    ## Rewards
+
+    Minus the period's cost (`realized`), or minus its expectation given the stock after production
+    (`expected`). Replayed demand is certain, so both then give its cost.
+
+    ## Starting State
+
+    A typical inventory, in demand state 0, with mean demand on its way and the first product set up.
+    The options of `reset` change that.
+
+    ## Episode End
+
+    It never terminates. `gym.make` truncates after 1,000 periods, and a replay truncates when it runs out.
+
+    ## Information
+
+    `cost`, `production`, `demand` and `inventory`, in real units; `pipeline`, `setup` and `lost` where the
+    instance has them; and `action_mask` with discrete actions.
+
+    ## Version History
+
+    v0: the first version.
+
+    Args:
+        instance: A catalogue name, a file's path, a dict or an `Instance`.
+        action_mode: `order_up_to`, `quantity` or `discrete`.
+        reward_mode: `realized` or `expected`.
+        render_mode: `ansi`, `rgb_array` or None.
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
+    _replays_own_demand = False  # see `Simulator`
 
     def __init__(
         self,
@@ -103,34 +135,57 @@ class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
-        self._simulator = Simulator(instance, None, action_mode, reward_mode)
-        self.instance = self._simulator.instance
-        self.action_mode, self.reward_mode, self.render_mode = action_mode, reward_mode, render_mode
+        self._simulator = Simulator(instance, None, action_mode, reward_mode, self._replays_own_demand)
+        self.render_mode = render_mode
         self.observation_space = self._simulator.codec.observation_space()
         self.action_space = self._simulator.codec.action_space()
-        self._products = self.instance.num_products
-        self._record = np.zeros(self._products)  # the last step's, which starts with its production
+        self._record = np.zeros(self._simulator.record_shape)  # the last step's
+        setup = self._simulator.info_rows.get("setup")
+        self._setup_row = setup.start if setup else None
         self._unused: list[tuple[Float32s, Floats, dict[str, Any]]] = []
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Float32s, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: Decides the demand of this episode and of the unseeded ones after it.
+            options: `inventory`, `pipeline`, `setup` and `demand_state` set the start. `demand` [period,
+                product] is a history to replay, in the states `demand_states`. Others give a warning.
+
+        Returns:
+            The first observation, and an `info` with the keys of a step's.
+        """
         super().reset(seed=seed)
-        observation = self._simulator.reset([self._seed_for(seed)], options)
-        self._record = np.zeros(self._products)
+        observation = self._simulator.reset([self._seed_for(seed)], as_options(options))
+        self._record = np.zeros(self._simulator.record_shape)
         # The same keys as a step's: Minari cannot record infos that differ in shape.
         info = {
             key: each[0] if each.ndim > 1 else each.item() for key, each in self._simulator.info().items()
         }
         return observation, info
 
-    def step(self, action: Float32s) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Float32s, float, bool, bool, dict[str, Any]]:
+        """Play one period.
+
+        Args:
+            action: An element of the action space. Numbers outside [-1, 1] are clipped.
+
+        Returns:
+            The observation, the reward, False, whether a replay has run out, and `info`.
+
+        Raises:
+            InputError: The action has the wrong shape or is not finite. The state is left as it was.
+        """
         simulator = self._simulator
         observation, record, info = (self._unused or self._more_outputs()).pop()
         info["cost"] = cost = simulator.step_into(action, observation, record)
         self._record = record
-        if "setup" in info:
-            info["setup"] = int(info["setup"].item())
+        if self._setup_row:
+            info["setup"] = int(record.item(self._setup_row))
+        if simulator.is_discrete:
+            info["action_mask"] = simulator.masks().view(np.int8)
         reward = record.item(REWARD) if simulator.expects else -cost
         return observation, reward, False, simulator.replay_ended, info
 
@@ -146,7 +201,8 @@ class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
             for production, demand, inventory in zip(*(rows for _, rows in parts[:3]), strict=True)
         ]
         for key, rows in parts[3:]:
-            for info, row in zip(infos, rows, strict=True):
+            # A step fills in the set-up, as a number.
+            for info, row in zip(infos, [0] * steps if key == "setup" else rows, strict=True):
                 info[key] = row
         self._unused = list(zip(observations, records, infos, strict=True))
         return self._unused
@@ -155,4 +211,6 @@ class FlexCapEnv(GymnasiumConventions, gymnasium.Env[Float32s, Float32s]):
         return vars(self) | {"_unused": []}  # a copy of a view would no longer show its record
 
     def render(self) -> str | NDArray[np.uint8] | None:
-        return render(self.render_mode, self._simulator, 0, self._record[: self._products])
+        """Each product's stock and the last period's use of capacity, as `render_mode` says."""
+        production = self._record[self._simulator.info_rows["production"]]
+        return render(self.render_mode, self._simulator, 0, production)

@@ -1,6 +1,6 @@
 """The native vector environment: one compiled step for all sub-environments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,23 +11,33 @@ from numpy.typing import NDArray
 from flexenv.demand.streams import MAX_SEED
 from flexenv.env import FlexCapEnv, GymnasiumConventions
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.stepping.attributes import Simulated
+from flexenv.stepping.options import as_options
 from flexenv.stepping.rendering import RENDER_MODES, render
-from flexenv.stepping.simulator import REWARD, Simulator
+from flexenv.stepping.simulator import Simulator
+from flexenv.stepping.step import REWARD
 from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import InputError, check_choice, check_count
 
 Flags = NDArray[np.bool_]
+Step = tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]
 
 
 def _check_seed(seed: object) -> int:
     return check_count("seed", seed, 0, 2**128)  # `np_random_seed` may be this large
 
 
-class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArray[Any]]):
+class FlexCapVectorEnv(GymnasiumConventions, Simulated, VectorEnv[Float32s, Any, NDArray[Any]]):
     """Many `FlexCapEnv`s. Sub-environment i, seeded s, equals the single env seeded s + i.
 
-    Takes the single env's arguments, and `num_envs`, `max_episode_steps` (None or -1 for no limit) and
-    `autoreset_mode` (a Gymnasium `AutoresetMode` or its value; next-step by default).
+    Args:
+        num_envs: The number of sub-environments.
+        instance: A catalogue name, a file's path, a dict or an `Instance`.
+        action_mode: `order_up_to`, `quantity` or `discrete`.
+        reward_mode: `realized` or `expected`.
+        render_mode: `ansi`, `rgb_array` or None.
+        max_episode_steps: The periods after which an episode is truncated; None or -1 for no limit.
+        autoreset_mode: A Gymnasium `AutoresetMode`, or its value.
     """
 
     metadata: dict[str, Any] = {**FlexCapEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -53,8 +63,7 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
         self._simulator = Simulator(instance, num_envs, action_mode, reward_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.num_envs, self.instance = num_envs, self._simulator.instance
-        self.action_mode, self.reward_mode, self.render_mode = action_mode, reward_mode, render_mode
+        self.num_envs, self.render_mode = num_envs, render_mode
         self.single_observation_space = self._simulator.codec.observation_space()
         self.single_action_space = self._simulator.codec.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -69,6 +78,17 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Float32s, dict[str, Any]]:
+        """Start new episodes.
+
+        Args:
+            seed: The first sub-environment's seed, or a list with one for each.
+            options: The single env's, but for a replay; each is one value for all, or one for each
+                sub-environment. `reset_mask`, a boolean for each, resets only some.
+
+        Returns:
+            The observations of all sub-environments, and the `info` of those that were reset.
+        """
+        options = as_options(options)
         seeds: Sequence[int | None] = ()
         if isinstance(seed, Sequence):
             if len(seed) != self.num_envs:
@@ -79,15 +99,15 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
             super().reset(seed=seed)
             if (first := self._seed_for(seed)) is not None:
                 seeds = range(first, first + self.num_envs)
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        mask = np.asarray(options.get("reset_mask", self._everyone))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask: give {self.num_envs} booleans")
-        if not mask.all() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
-            raise InputError("reset_mask: partial resets need autoreset_mode 'Disabled' or 'SameStep'")
+        if not (mask.all() or self._simulator.started):
+            raise InputError("reset_mask: reset all sub-environments once before you reset only some")
         return self._restart(mask, seeds, options)
 
     def _restart(
-        self, mask: Flags, seeds: Sequence[int | None] = (), options: dict[str, Any] | None = None
+        self, mask: Flags, seeds: Sequence[int | None] = (), options: Mapping[str, Any] | None = None
     ) -> tuple[Float32s, dict[str, Any]]:
         observations = self._simulator.reset(seeds, options, mask)
         self._deadlines[mask] = self._time + self._limit
@@ -95,34 +115,67 @@ class FlexCapVectorEnv(GymnasiumConventions, VectorEnv[Float32s, Float32s, NDArr
         self._production = np.where(mask[:, None], 0.0, self._production)
         return observations, self._simulator.info() | dict.fromkeys(self._mask_keys, mask.copy())
 
-    def step(self, actions: Float32s) -> tuple[Float32s, Floats, Flags, Flags, dict[str, Any]]:
-        envs = self.num_envs
-        if self._time >= self._first_deadline and self.autoreset_mode is AutoresetMode.NEXT_STEP:
-            observations, info = self._restart(self._everyone)
-            return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
+    def step(self, actions: Any) -> Step:
+        """Play one period in every sub-environment.
+
+        Args:
+            actions: One action for each sub-environment.
+
+        Returns:
+            The observations, rewards, terminations (never), truncations and `info`.
+
+        Raises:
+            InputError: An action is not valid, or `autoreset_mode` is `Disabled` and an episode has ended.
+        """
+        if self._time >= self._first_deadline:
+            return self._step_after_an_end(actions)
+        observations, rewards, info = self._advance(actions)
+        never = np.zeros(self.num_envs, bool)
+        if self._time < self._first_deadline:
+            return observations, rewards, never, never.copy(), info
+        truncated = self._deadlines <= self._time
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = np.full(self.num_envs, None, dtype=object)
+            for env in np.flatnonzero(truncated):
+                final[env] = observations[env]
+            # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
+            final_info = info | dict.fromkeys(self._mask_keys, truncated.copy())
+            observations, info = self._restart_within(info, truncated)
+            info |= {"final_obs": final, "final_info": final_info}
+            info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
+        return observations, rewards, never, truncated, info
+
+    def _advance(self, actions: Any) -> tuple[Float32s, Floats, dict[str, Any]]:
         observations, record, _ = self._simulator.step(actions)
         self._time += 1
         info = self._simulator.info(record)
         info.update(dict.fromkeys(self._mask_keys, self._everyone.copy()))
         self._production = info["production"]
-        if self._time < self._first_deadline:
-            return observations, record[REWARD], np.zeros(envs, bool), np.zeros(envs, bool), info
-        truncated = self._deadlines <= self._time
-        if self.autoreset_mode is AutoresetMode.SAME_STEP:
-            final = np.full(envs, None, dtype=object)
-            for env in np.flatnonzero(truncated):
-                final[env] = observations[env]
-            # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
-            final_info = info | dict.fromkeys(self._mask_keys, truncated.copy())
-            observations, fresh = self._restart(truncated)
-            info |= {
-                key: np.where(truncated, fresh[key].T, info[key].T).T for key in info.keys() - self._mask_keys
-            }
-            info |= {"final_obs": final, "final_info": final_info}
-            info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
-        return observations, record[REWARD], np.zeros(envs, bool), truncated, info
+        return observations, record[REWARD], info
+
+    def _restart_within(self, info: dict[str, Any], mask: Flags) -> tuple[Float32s, dict[str, Any]]:
+        """Reset some envs after a step, and put their new figures in a copy of its `info`."""
+        observations, fresh = self._restart(mask)
+        figures = info.keys() - self._mask_keys
+        return observations, info | {key: np.where(mask, fresh[key].T, info[key].T).T for key in figures}
+
+    def _step_after_an_end(self, actions: Any) -> Step:
+        """Under next-step autoreset, the envs that ended spend this step on their reset."""
+        ended, never = self._deadlines <= self._time, np.zeros(self.num_envs, bool)
+        if self.autoreset_mode is AutoresetMode.DISABLED:
+            raise InputError(
+                f"step: sub-environment {ended.argmax()} was truncated, and autoreset is disabled; "
+                "call reset(options={'reset_mask': truncated}), or set max_episode_steps=-1"
+            )
+        if ended.all():
+            observations, info = self._restart(ended)
+            return observations, np.zeros(self.num_envs), never, never.copy(), info
+        _, rewards, info = self._advance(actions)
+        observations, info = self._restart_within(info, ended)
+        return observations, np.where(ended, 0.0, rewards), never, self._deadlines <= self._time, info
 
     def render(self) -> tuple[Any, ...] | None:
+        """A frame for each sub-environment."""
         if self.render_mode is None:
             return None
         return tuple(

@@ -1,114 +1,227 @@
 """Actions and observations where an instance uses any plant field. docs/environment.md gives the formulas."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from flexenv.problem.dynamics import (
-    CAPACITY,
-    CARRYOVER,
-    LEAD_TIME,
-    LOSES_SALES,
-    MEAN,
-    SETUP_COST,
-    SETUP_TIME,
-    USE,
-    WHOLE_UNITS,
-    carried,
-    most_of,
-    pipeline_row,
-    position,
-    write_positions,
-)
-from flexenv.problem.model import Model
+from flexenv.plant.plant import Plant
+from flexenv.plant.quantities import allowed_above, allowed_below, capacity_for, most_of
+from flexenv.plant.setups import carried
+from flexenv.plant.stock import Stock, position, unpack, write_positions
+from flexenv.stepping.serving import Queue, serve_in_turn
+from flexenv.stepping.tables import Tables, squash, unpack_tables
 from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel, vector_kernel
+from flexenv.support.named_rows import window
 
-BOUND = 10.0  # of an observation of stock
-CENTRE, SCALE, BATCH, WIDTH, HEADROOM, QUANTITY_MODE = range(6)  # rows of the settings ...
-LEVELS = 6  # ... and from here two for each state: the target, and the position below which a set-up is due
-# The actions at which a request is: nothing, need - width, need, need + width, need + headroom, all capacity.
-KNOTS = np.array(
-    [
-        [-1.0, -0.5, 0.0, 0.5, 0.9, 1.0],  # a product without set-ups
-        [-0.5, -0.25, 0.0, 0.5, 0.9, 1.0],  # one whose set-up is due, or carried over
-        [0.5, 0.55, 0.6, 0.75, 0.9, 1.0],  # any other
-    ]
-)
-LAST_KNOT = KNOTS.shape[1] - 1
-WORK_ROWS = 6
+# The actions at which a request is: nothing, need - width, need, need + width, need + headroom, the most.
+EVERY_PERIOD = (-1.0, -0.5, 0.0, 0.5, 0.9, 1.0)  # for a product that is not made in lots
+LOT_DUE = (-0.5, -0.25, 0.0, 0.5, 0.9, 1.0)  # for one below its reorder point, or still set up
+LOT_NOT_DUE = (0.5, 0.55, 0.6, 0.75, 0.9, 1.0)
+SEGMENTS = len(LOT_DUE) - 1
+CASES_AT_ONCE = 128  # whose observations stay in the processor's first cache while columns are written
 
 
-def plant_settings(model: Model, quantity_mode: bool) -> Floats:
-    levels = model.levels
-    width = np.hypot(levels.spread, levels.lot / 3)
-    settings = np.empty((LEVELS + 2 * model.states, model.products))
-    settings[CENTRE], settings[SCALE], settings[WIDTH] = model.start, width, width
-    settings[BATCH] = np.maximum(model.long_run_mean + model.scale, levels.lot)
-    settings[HEADROOM], settings[QUANTITY_MODE] = 2 * width + model.buffer / model.use, quantity_mode
-    settings[LEVELS::2] = levels.target
-    # Away from the positions that recur exactly, so that a float32 observation shows which side it is on.
-    settings[LEVELS + 1 :: 2] = (
-        np.floor(levels.reorder) + 0.5 if model.whole_units else levels.reorder + width / 1024
+class Scratch(NamedTuple):
+    """Rows that `write_plant_plans` works in."""
+
+    queue: Queue
+    action: Floats  # [case], like the next two: for the product in hand
+    target: Floats
+    reorder: Floats
+
+
+SCRATCH_BLOCKS, SCRATCH_ROWS = 3, 6  # of a row for each product, and single ones
+
+
+@inline_kernel
+def unpack_scratch(rows: Floats, products: int) -> Scratch:
+    cases = rows.shape[1]
+    own = window(rows, SCRATCH_BLOCKS * products, (SCRATCH_ROWS, cases))
+    positions, spare = window(rows, 0, (products, cases)), window(rows, products, (2, products, cases))
+    return Scratch(Queue(own[0], own[1], own[2], positions, spare), own[3], own[4], own[5])
+
+
+class Curve(NamedTuple):
+    """One product's request in one state, as a piecewise linear function of its action."""
+
+    in_lots: bool
+    is_due: bool
+    need: float  # what brings the position to its target
+    most: float  # all that it could make in this period
+    width: float
+    headroom: float
+
+
+@inline_kernel
+def _curve(tables: Tables, n: int, capacity: float, to_target: float, is_low: bool, is_kept: bool) -> Curve:
+    plant, scales = tables.plant, tables.scales
+    most = most_of(plant, n, capacity - (0.0 if is_kept else plant.setup_time[n]))
+    is_due = is_low | (is_kept & (plant.setup_cost[n] + plant.setup_time[n] > 0))
+    return Curve(
+        scales.in_lots[n] > 0, is_due, min(to_target, most), most, scales.width[n], scales.headroom[n]
     )
-    return settings
 
 
 @inline_kernel
-def _levels(plant: Floats, settings: Floats, n: int, state: int) -> tuple[float, float, float]:
-    """The capacity, the target, and the position below which a set-up is due."""
-    rows = np.uint64(CAPACITY + state), np.uint64(LEVELS + 2 * state), np.uint64(LEVELS + 2 * state + 1)
-    return plant[rows[0], 0], settings[rows[1], n], settings[rows[2], n]
+def _breakpoint(curve: Curve, k: int) -> tuple[float, float]:
+    """The action at a breakpoint, and how far its request is above the need, before any limit."""
+    in_lots = LOT_DUE[k] if curve.is_due else LOT_NOT_DUE[k]
+    offsets = -np.inf, -curve.width, 0.0, curve.width, curve.headroom, np.inf
+    return in_lots if curve.in_lots else EVERY_PERIOD[k], offsets[k]
 
 
 @inline_kernel
-def _curve(
-    plant: Floats, n: int, levels: tuple[float, float, float], place: float, kept: int
-) -> tuple[int, float, float]:
-    """The row of KNOTS, the need, and the most that the product can make."""
-    capacity, target, reorder = levels
-    most = most_of(plant, n, capacity - (n != kept) * plant[SETUP_TIME, n])
-    is_due = (n == kept) | (place < reorder)
-    row = (1 if is_due else 2) if plant[SETUP_COST, n] + plant[SETUP_TIME, n] else 0
-    return row, min(target - place, most), most
+def _limited(curve: Curve, offset: float) -> float:
+    return min(max(curve.need + offset, 0.0), curve.most)
 
 
 @inline_kernel
-def _request_at(settings: Floats, n: int, knot: int, need: float, most: float) -> float:
-    headroom, width = settings[HEADROOM, n], settings[WIDTH, n]
-    between = min(max(need + (headroom if knot == LAST_KNOT - 1 else (knot - 2) * width), 0.0), most)
-    return float(0.0 if knot == 0 else most if knot == LAST_KNOT else between)
+def _up_to_request(curve: Curve, action: float) -> float:
+    (left, below), (right, above) = _breakpoint(curve, 0), _breakpoint(curve, 1)
+    for k in range(1, SEGMENTS):  # choices, which vectorise where a search would not
+        (start, offset), (end, next_offset) = _breakpoint(curve, k), _breakpoint(curve, k + 1)
+        is_past = action >= start
+        left, right = start if is_past else left, end if is_past else right
+        below, above = offset if is_past else below, next_offset if is_past else above
+    low, high = _limited(curve, below), _limited(curve, above)
+    return low + max(action - left, 0.0) / (right - left) * (high - low)
 
 
 @inline_kernel
-def _knot(row: int, knot: int) -> float:
-    """A choice among constants, which vectorises where a look-up would not."""
-    return float(KNOTS[0, knot] if row == 0 else KNOTS[1, knot] if row == 1 else KNOTS[2, knot])
+def _quantity_request(curve: Curve, action: float) -> float:
+    return (max(action, 0.0) if curve.in_lots else (action + 1) / 2) * curve.most
 
 
 @inline_kernel
-def _request(settings: Floats, n: int, action: float, row: int, need: float, most: float) -> float:
-    knot, left, right = 0, _knot(row, 0), _knot(row, 1)
-    for inner in range(1, LAST_KNOT):
-        is_past = action >= _knot(row, inner)
-        knot += is_past
-        left, right = _knot(row, inner) if is_past else left, _knot(row, inner + 1) if is_past else right
-    low, high = _request_at(settings, n, knot, need, most), _request_at(settings, n, knot + 1, need, most)
-    up_to = low + max(action - left, 0.0) / (right - left) * (high - low)
-    quantity = (max(action, 0.0) if row else (action + 1) / 2) * most
-    return float(quantity if settings[QUANTITY_MODE, 0] else up_to)
-
-
-@inline_kernel
-def _action(settings: Floats, n: int, plan: float, row: int, need: float, most: float) -> float:
-    if plan <= 0 or most <= 0:
+def _action_for(curve: Curve, plan: float, quantity_mode: bool) -> float:
+    if plan <= 0 or curve.most <= 0:
         return -1.0
-    if settings[QUANTITY_MODE, 0]:
-        return plan / most if row else 2 * plan / most - 1
-    for knot in range(LAST_KNOT):
-        low, high = _request_at(settings, n, knot, need, most), _request_at(settings, n, knot + 1, need, most)
+    if quantity_mode:
+        return plan / curve.most if curve.in_lots else 2 * plan / curve.most - 1
+    for k in range(SEGMENTS):
+        (left, below), (right, above) = _breakpoint(curve, k), _breakpoint(curve, k + 1)
+        low, high = _limited(curve, below), _limited(curve, above)
         if plan <= high:
-            return float(
-                KNOTS[row, knot] + (plan - low) / (high - low) * (KNOTS[row, knot + 1] - KNOTS[row, knot])
-            )
+            return left + (plan - low) / (high - low) * (right - left)
     return 1.0
+
+
+@inline_kernel
+def _look_up(by_state: Floats, states: Ints, all_alike: bool, by_case: Floats) -> None:
+    if all_alike:
+        value = by_state[states[0]]
+        for i in range(len(states)):
+            by_case[i] = value
+    else:
+        for i in range(len(states)):
+            by_case[i] = by_state[np.uint64(states[i])]
+
+
+@vector_kernel
+def _write_requests(tables: Tables, n: int, scratch: Scratch, requests: Floats) -> None:
+    """One product's requests [case], each an allowed quantity that would fit on its own."""
+    plant, queue, quantity_mode = tables.plant, scratch.queue, tables.scales.quantity_mode
+    for i in range(len(requests)):
+        place, action = queue.positions[n, i], min(max(scratch.action[i], -1.0), 1.0)
+        to_target, is_low = scratch.target[i] - place, place < scratch.reorder[i]
+        curve = _curve(tables, n, queue.capacity[i], to_target, is_low, queue.kept[i] == n)
+        requests[i] = _quantity_request(curve, action) if quantity_mode else _up_to_request(curve, action)
+    if plant.min_batch[n] or plant.batch_multiple[n]:
+        for i in range(len(requests)):
+            below, above = allowed_below(plant, n, requests[i]), allowed_above(plant, n, requests[i])
+            requests[i] = below if requests[i] - below < above - requests[i] else above
+    elif plant.whole_units:
+        for i in range(len(requests)):
+            requests[i] = np.rint(requests[i])
+    for i in range(len(requests)):
+        queue.asked[i] += capacity_for(plant, n, requests[i], queue.kept[i])
+
+
+@inline_kernel
+def write_plant_plans(
+    tables: Tables, actions: Floats, stock: Stock, states: Ints, plans: Floats, scratch: Scratch
+) -> None:
+    """Turn actions [case, product] into feasible plans [product, case]."""
+    plant, queue, all_alike = tables.plant, scratch.queue, len(states) > 0
+    for i in range(len(states)):
+        all_alike &= states[i] == states[0]
+    for i in range(len(states)):
+        queue.asked[i], queue.kept[i] = 0.0, np.int32(carried(plant, stock, i))
+    _look_up(plant.capacity, states, all_alike, queue.capacity)
+    for n in range(plant.products):  # the look-ups go first, so that the rest vectorises
+        write_positions(plant, stock, n, queue.positions[n])
+        _look_up(tables.target[:, n], states, all_alike, scratch.target)
+        _look_up(tables.reorder[:, n], states, all_alike, scratch.reorder)
+        for i in range(len(states)):
+            scratch.action[i] = actions[i, n]
+        _write_requests(tables, n, scratch, plans[n])
+    serve_in_turn(plant, queue, plans)
+
+
+@inline_kernel
+def _write_column(values: Floats, centre: float, scale: float, column: Float32s, scratch: Floats) -> None:
+    for i in range(len(column)):
+        scratch[i] = squash(values[i] - centre, scale)
+    for i in range(len(column)):
+        column[i] = scratch[i]
+
+
+@vector_kernel
+def write_plant_observations(
+    tables: Tables, stock: Stock, states: Ints, observations: Float32s, scratch: Floats
+) -> None:
+    """Fill observations [case, entry]. `scratch` is [case]."""
+    plant, scales = tables.plant, tables.scales
+    products, flags = plant.products, scales.states if scales.states > 1 else 0
+    for first in range(0, len(states), CASES_AT_ONCE):
+        rows, column = observations[first : first + CASES_AT_ONCE], products + flags
+        entries = window(rows, 0, (rows.size,))
+        for entry in range(rows.size):
+            entries[entry] = 0.0
+        for n in range(products):
+            _write_column(stock.inventory[n, first:], scales.centre[n], scales.scale[n], rows[:, n], scratch)
+            for k in range(int(plant.lead_time[n])):
+                on_order = stock.pipeline[n, k, first:]
+                _write_column(on_order, 0.0, scales.usual_order[n], rows[:, column], scratch)
+                column += 1
+        for i in range(len(rows) if flags else 0):
+            rows[i, np.uint64(products + states[np.uint64(first + i)])] = 1.0
+        for i in range(len(rows) if plant.carryover else 0):
+            kept = carried(plant, stock, np.uint64(first + i))
+            rows[i, np.uint64(column + max(kept, 0))] = kept >= 0
+
+
+@kernel
+def plant_plans(packed_tables: Floats, actions: Floats, rows: Floats, states: Ints) -> Floats:
+    tables = unpack_tables(packed_tables)
+    products = tables.plant.products
+    # One array, which the result keeps alive while the scratch is in use.
+    memory = np.empty(((1 + SCRATCH_BLOCKS) * products + SCRATCH_ROWS, len(states)))
+    plans, scratch = memory[:products], unpack_scratch(memory[products:], products)
+    write_plant_plans(tables, actions, unpack(tables.plant, rows), states, plans, scratch)
+    return plans
+
+
+@kernel
+def plant_actions(packed_tables: Floats, plans: Floats, rows: Floats, states: Ints) -> Floats:
+    """The actions that ask for plans, both [case, product]."""
+    tables, actions = unpack_tables(packed_tables), np.empty(plans.shape)
+    plant: Plant = tables.plant
+    stock = unpack(plant, rows)
+    for i, state in enumerate(states):
+        for n in range(plant.products):
+            place, is_kept = position(plant, stock, n, i), carried(plant, stock, i) == n
+            to_target, is_low = tables.target[state, n] - place, place < tables.reorder[state, n]
+            curve = _curve(tables, n, plant.capacity[state], to_target, is_low, is_kept)
+            actions[i, n] = min(_action_for(curve, plans[i, n], tables.scales.quantity_mode), 1.0)
+    return actions
+
+
+@kernel
+def plant_observations(packed_tables: Floats, rows: Floats, states: Ints, size: int) -> Float32s:
+    tables, observations = unpack_tables(packed_tables), np.empty((len(states), size), np.float32)
+    write_plant_observations(tables, unpack(tables.plant, rows), states, observations, np.empty(len(states)))
+    return observations
 
 
 @inline_kernel
@@ -127,120 +240,3 @@ def sort_queue(queue: Floats, count: int) -> None:
                 j -= gap
             queue[0, j], queue[1, j] = key, product
         gap //= 3
-
-
-@inline_kernel
-def serve_in_turn(
-    plant: Floats, queue: Floats, count: int, room: float, kept: int, plans: Floats, i: int
-) -> None:
-    """Cut case i's requests to the capacity, serving the lowest keys of `queue` first."""
-    sort_queue(queue, count)
-    for j in range(count):
-        n = int(queue[1, j])
-        left = room - (0.0 if n == kept else plant[SETUP_TIME, n])
-        # What rounding leaves over is no reason for a set-up.
-        plans[n, i] = min(plans[n, i], most_of(plant, n, left)) if left > 1e-9 * plant[USE, n] else 0.0
-        room = left - plans[n, i] * plant[USE, n] if plans[n, i] > 0 else room
-
-
-@inline_kernel
-def urgency(plant: Floats, n: int, place: float, kept: int) -> float:
-    """Backlog goes before lost sales and a run before a new set-up, which keeps the backlog finite."""
-    if n == kept and (plant[SETUP_COST, n] or plant[SETUP_TIME, n]):
-        return 0.0 if plant[LOSES_SALES, n] else -np.inf
-    return float(place / max(plant[MEAN, n], 1e-200))
-
-
-@vector_kernel
-def write_plant_plans(
-    plant: Floats,
-    settings: Floats,
-    actions: Floats,
-    stock: Floats,
-    states: Ints,
-    plans: Floats,
-    queue: Floats,
-    work: Floats,
-) -> None:
-    """Turn actions [case, product] into feasible plans [product, case].
-
-    `queue` [2, product] and `work` [WORK_ROWS, case] are scratch.
-    """
-    (products, cases), used = plans.shape, work[5]
-    for i in range(cases):
-        used[i] = 0.0
-    for n in range(products):
-        write_positions(plant, stock, n, work[0])
-        for i in range(cases):  # the look-ups go first, so that the rest vectorises
-            work[1, i], work[2, i], work[3, i] = _levels(plant, settings, n, states[i])
-            work[4, i] = actions[i, n]
-        for i in range(cases):
-            levels, kept = (work[1, i], work[2, i], work[3, i]), carried(plant, stock, i)
-            row, need, most = _curve(plant, n, levels, work[0, i], kept)
-            wanted = _request(settings, n, min(max(work[4, i], -1.0), 1.0), row, need, most)
-            plans[n, i] = wanted = np.rint(wanted) if plant[WHOLE_UNITS, 0] else wanted
-            used[i] += wanted * plant[USE, n] + ((wanted > 0) & (n != kept)) * plant[SETUP_TIME, n]
-    for i in range(cases):
-        if used[i] > work[1, i]:
-            room, kept, count = work[1, i], carried(plant, stock, i), 0
-            for n in range(products):
-                queue[0, count], queue[1, count] = urgency(plant, n, position(plant, stock, n, i), kept), n
-                count += plans[n, i] > 0
-            serve_in_turn(plant, queue, count, room, kept, plans, i)
-
-
-@inline_kernel
-def squash(distance: float, scale: float) -> float:
-    return BOUND * distance / (BOUND * scale + abs(distance))
-
-
-@vector_kernel
-def write_plant_observations(
-    plant: Floats, settings: Floats, stock: Floats, states: Ints, observations: Float32s, work: Floats
-) -> None:
-    products, cases, flags = plant.shape[1], len(states), len(plant) - CAPACITY
-    column = products + (flags if flags > 1 else 0)
-    for state in range(column - products):
-        for i in range(cases):
-            observations[i, products + state] = states[i] == state
-    for n in range(products):
-        centre, scale, batch = settings[CENTRE, n], settings[SCALE, n], settings[BATCH, n]
-        for i in range(cases):
-            work[i] = squash(stock[n, i] - centre, scale)
-        for i in range(cases):
-            observations[i, n] = work[i]
-        for row in range(pipeline_row(plant, n), pipeline_row(plant, n) + int(plant[LEAD_TIME, n])):
-            for i in range(cases):
-                work[i] = squash(stock[row, i], batch)
-            for i in range(cases):
-                observations[i, column] = work[i]
-            column += 1
-    for n in range(products if plant[CARRYOVER, 0] else 0):
-        for i in range(cases):
-            observations[i, column + n] = stock[len(stock) - 1, i] == n
-
-
-@kernel
-def plant_plans(plant: Floats, settings: Floats, actions: Floats, stock: Floats, states: Ints) -> Floats:
-    plans = np.empty((plant.shape[1], len(states)))
-    queue, work = np.empty((2, len(plans))), np.empty((WORK_ROWS, len(states)))
-    write_plant_plans(plant, settings, actions, stock, states, plans, queue, work)
-    return plans
-
-
-@kernel
-def plant_actions(plant: Floats, settings: Floats, plans: Floats, stock: Floats, states: Ints) -> Float32s:
-    actions = np.empty(plans.shape, np.float32)
-    for i in range(len(plans)):
-        for n in range(plans.shape[1]):
-            place, kept = position(plant, stock, n, i), carried(plant, stock, i)
-            row, need, most = _curve(plant, n, _levels(plant, settings, n, states[i]), place, kept)
-            actions[i, n] = min(_action(settings, n, plans[i, n], row, need, most), 1.0)
-    return actions
-
-
-@kernel
-def plant_observations(plant: Floats, settings: Floats, stock: Floats, states: Ints, size: int) -> Float32s:
-    observations = np.empty((len(states), size), np.float32)
-    write_plant_observations(plant, settings, stock, states, observations, np.empty(len(states)))
-    return observations

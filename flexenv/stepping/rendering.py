@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.problem.states import positions
+from flexenv.plant.stock import Stock
 from flexenv.stepping.simulator import Simulator
 from flexenv.support.compiled import Floats
 from flexenv.support.text import printable
@@ -31,31 +31,25 @@ def render(
 ) -> str | NDArray[np.uint8] | None:
     if mode is None:
         return None
-    instance, inventory = simulator.instance, simulator.inventory[:, env]
+    instance, model, plant = simulator.instance, simulator.model, simulator.model.plant
+    stock = Stock.of(plant, simulator.stock[:, [env]])
+    inventory, on_order = stock.inventory[:, 0], stock.pipeline.sum(axis=(1, 2))
     title = instance.name
     if instance.num_states > 1:
         state = simulator.states[env]
         title += f", demand state {instance.state_names[state] if instance.state_names else state}"
-    model, stock = simulator.model, simulator.stock[:, env, None]
-    on_order = positions(model, stock)[:, 0] - inventory
     remarks = [
-        f", on order {_amount(on_order[n])}" * bool(model.lead_time[n])
-        + ", set up" * bool(model.carryover and stock[-1, 0] == n)
-        for n in range(model.products)
+        f", on order {_amount(on_order[n])}" * bool(plant.lead_time[n]) + ", set up" * (n in stock.setup)
+        for n in range(plant.products)
     ]
     names = map(printable, instance.product_names)
     rows = list(zip(names, inventory.tolist(), production.tolist(), remarks, strict=True))
     if len(rows) > SHOWN_PRODUCTS:
         title += f", the {SHOWN_PRODUCTS} lowest stocks of {len(rows)}"
         rows = sorted(rows, key=lambda row: row[1])[:SHOWN_PRODUCTS]
-    extent = (
-        max(
-            (model.levels.target if model.features else model.newsvendor).max(),
-            *(abs(row[1]) for row in rows),
-        )
-        or 1.0
-    )
-    width = WIDTH + PLANT_WIDTH * bool(model.depth or model.carryover)
+    targets = model.levels.target if model.features else model.newsvendor
+    extent = max(targets.max(), *(abs(row[1]) for row in rows)) or 1.0
+    width = WIDTH + PLANT_WIDTH * bool(plant.depth or plant.carryover)
     scene = Scene(printable(title), rows, extent, *simulator.last_use(env, production), width)
     return _text(scene) if mode == "ansi" else _picture(scene)
 
