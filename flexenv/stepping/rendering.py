@@ -51,6 +51,10 @@ def render(
     extent = max(targets.max(), *(abs(row[1]) for row in rows)) or 1.0
     width = WIDTH + PLANT_WIDTH * bool(plant.depth or plant.carryover)
     scene = Scene(printable(title), rows, extent, *simulator.last_use(env, production), width)
+    return draw(mode, scene)
+
+
+def draw(mode: str, scene: Scene) -> str | NDArray[np.uint8]:
     return _text(scene) if mode == "ansi" else _picture(scene)
 
 

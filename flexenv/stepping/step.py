@@ -60,7 +60,7 @@ def memory_layout(products: int, stock_rows: int) -> Memory:
 
 
 @inline_kernel
-def _are_valid(actions: Floats, envs: int, products: int) -> bool:
+def are_valid(actions: Floats, envs: int, products: int) -> bool:
     if actions.shape[-1] != products or actions.size != envs * products:
         return False
     finite, row = True, shaped(actions, 1, actions.size)
@@ -82,7 +82,7 @@ def step_paper(
 ) -> float:
     """Play period `t` of a block of demand [product, period, env] and states [period, env]."""
     tables, (products, envs) = unpack_tables(packed_tables), inventory.shape
-    if not _are_valid(actions, envs, products):
+    if not are_valid(actions, envs, products):
         return -1.0
     at = record_layout(products, products, False)
     out = shaped(record, at.rows, envs)
@@ -126,7 +126,7 @@ def step_plant(
     tables = unpack_tables(packed_tables)
     plant: Plant = tables.plant
     products, envs, stock_rows = plant.products, memory.shape[1], tables.scales.stock_rows
-    if not _are_valid(actions, envs, products):
+    if not are_valid(actions, envs, products):
         return -1.0
     at, kept_at = record_layout(products, stock_rows, True), memory_layout(products, stock_rows)
     out, stock = shaped(record, at.rows, envs), unpack(plant, memory[kept_at.stock])
