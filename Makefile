@@ -4,7 +4,7 @@ READY := .venv/.ready
 LINKS := .links
 FLOORS := .floors
 
-.PHONY: setup links run test lint editors floors bench
+.PHONY: setup links run test lint editors docs floors bench
 
 setup: $(READY) links
 
@@ -34,6 +34,10 @@ lint: setup
 
 editors: setup
 	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright
+
+# Any warning fails the build: a broken link, a page outside the menu, or a docstring with a wrong argument.
+docs: setup
+	$(BIN)/mkdocs build
 
 # The tests, with the oldest version of each dependency that pyproject.toml allows.
 # Those of the layout are left out, as their linter needs a newer rich.
