@@ -57,7 +57,7 @@ def _signed_tails(keys: Keys, tails: Floats) -> None:
 
 
 @inline_kernel
-def _interpolate(quantiles: Floats, state: int, tail: float) -> float:
+def quantile_at(quantiles: Floats, state: int, tail: float) -> float:
     place = np.float64(max(abs(tail), SMALLEST_TAIL)).view(np.int64) - FIRST_BITS
     place = place if tail > 0 else (2 * HALF << FRACTION_BITS) - place
     knot = np.uint64(state * ROW + (place >> FRACTION_BITS))
@@ -81,7 +81,7 @@ def _invert_continuous(quantiles: Floats, cuts: Floats, tails: Floats, states: I
     """Turn tails into demand, in place."""
     for n in range(len(tails)):
         for i in range(len(states)):
-            value = _interpolate(quantiles[n], states[i], tails[n, i])
+            value = quantile_at(quantiles[n], states[i], tails[n, i])
             tails[n, i] = min(max(value, 0.0), cuts[n, np.uint64(states[i])])
 
 
@@ -91,7 +91,7 @@ def _invert_any(tables: Tables, tails: Floats, states: Ints) -> None:
         quantiles, cuts, spans = tables.quantiles[n], tables.cuts[n], tables.spans[n]
         for i in range(len(states)):
             state = states[i]
-            value = _interpolate(quantiles, state, tails[n, i])
+            value = quantile_at(quantiles, state, tails[n, i])
             if spans[state, 0] >= 0:
                 value = _find_atom(tables.atoms, spans[state, 0], spans[state, 1], value, tails[n, i])
             tails[n, i] = min(max(value, 0.0), cuts[state])
