@@ -35,7 +35,7 @@ class _Cases(NamedTuple):
 
 @kernel
 def _affordable(use: Floats, levels: Floats, cases: _Cases, worth: Worth, capacity: float) -> Floats:
-    """[case, product]: the levels at the highest price that fits the capacity and that later periods repay."""
+    """[case, product]: the levels at the highest price that fits the capacity and is repaid later."""
     best, targets, levels = cases.position.copy(), np.empty(len(use)), levels.copy()
     for case in range(len(best)):
         prices, position, low, high = cases.prices[case], cases.position[case], np.inf, -np.inf
@@ -97,7 +97,7 @@ class _Period:
         return np.ascontiguousarray(stock.position.T + (usual - own).mean(axis=1))
 
     def _prices(self, position: Floats) -> Floats:
-        """[case, product, breakpoint]. A unit that saves a sale stores no capacity; one that clears a backlog does."""
+        """[case, product, breakpoint]. A unit that saves a sale stores no capacity, unlike the others."""
         saving = np.interp(position @ self.plant.use + self.capacity, self.worth.totals, self.worth.savings)
         prices = self.prices + self.saves_sale * np.minimum(saving[:, None, None], self.sale_price)
         return np.ascontiguousarray(np.maximum.accumulate(prices, axis=2))

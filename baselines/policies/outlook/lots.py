@@ -7,7 +7,7 @@ from flexenv.baselines.policies.outlook.base import least_batches
 from flexenv.demand.forecast_errors import quantiles
 from flexenv.demand.outlook import Outlook
 from flexenv.plant.plant import Plant
-from flexenv.plant.quantities import allowed_above, allowed_below, smallest_batch
+from flexenv.plant.quantities import allowed_above, allowed_below, capacity_for, smallest_batch
 from flexenv.support.compiled import Floats, Ints, kernel
 from flexenv.support.named_rows import NamedRows, row
 
@@ -81,6 +81,8 @@ class _Lots(NamedRows):
 
     size = row()
     needed_now = row()  # up to the newsvendor's level
+    urgent = row()  # up to the mean need, if a set-up for just that would pay
+    break_even = row()  # the units of a certain shortage that pay for a set-up
     wanted_now = row()  # up to the level that builds ahead
     spare = row()  # the position above the reorder point
     wait = row()  # periods until it is due
@@ -94,13 +96,15 @@ class _Lots(NamedRows):
 def _share_out(plant: Plant, lots: _Lots, queues: Ints, works: Floats, capacity: float) -> Floats:
     """Where lots compete, each first gets what it needs now, and then the rest as far as that fits.
 
-    Lots that are not yet due are made while less than `works` [case] of the capacity is taken.
+    No safety stock is made with capacity that another product's certain shortage needs. Lots that are not yet
+    due are made while less than `works` [case] of the capacity is taken.
     """
     plans, rests = np.zeros(queues.shape), np.zeros(queues.shape)
     for i in range(len(queues)):
-        used, promised, is_pressed = 0.0, 0.0, False
+        used, promised, reserved, is_pressed = 0.0, 0.0, 0.0, False
         for n in queues[i]:
             is_pressed |= lots.is_pressed[i, n] > 0
+            reserved += capacity_for(plant, n, lots.urgent[i, n], -1 if lots.is_new[i, n] else n)
         for n in queues[i]:
             size, use, batch, is_due = (
                 lots.size[i, n],
@@ -111,13 +115,14 @@ def _share_out(plant: Plant, lots: _Lots, queues: Ints, works: Floats, capacity:
             if size <= 0:
                 continue
             time = plant.setup_time[n] * lots.is_new[i, n]
-            room = (capacity - used - time) / use
+            room, urgent = (capacity - used - time) / use, lots.urgent[i, n]
+            reserved -= capacity_for(plant, n, urgent, -1 if lots.is_new[i, n] else n)
             if not lots.is_new[i, n]:  # it needs its lot only by the time that it loses the set-up
                 is_cut_short = is_pressed and size > room
                 size = max(lots.wanted_now[i, n], 0.0 if is_cut_short else min(size, works[i] / use), 0.0)
                 if size < batch / 2 and not is_due:
                     continue
-            elif not is_due and used + promised >= works[i]:
+            elif not is_due and used + promised >= works[i] * (1 - 1e-9):
                 break
             first, smallest = size, 0.0
             if not plant.carryover:
@@ -125,6 +130,11 @@ def _share_out(plant: Plant, lots: _Lots, queues: Ints, works: Floats, capacity:
                     size, room = size + max(lots.spare[i, n], 0.0), room - promised / use
                 least = SMALLEST_LOT * min(size, (capacity - time) / use)
                 first, smallest = max(lots.needed_now[i, n], least), 0.0 if lots.is_daily[i, n] else least
+            if urgent:
+                smallest = min(smallest, lots.break_even[i, n])
+                first = (
+                    min(first, max(urgent, room - reserved / use)) if reserved > 1e-9 * capacity else first
+                )
             if room > max(smallest, smallest_batch(plant, n) * (1 - 1e-9)):
                 if batch:
                     first, room = allowed_above(plant, n, first), allowed_below(plant, n, room)
@@ -151,6 +161,7 @@ class LotRule:
         self.setup_costs = _priced_setups(plant, self.rates, float(outlook.capacity.mean()))
         self.full = _full_levels(plant, outlook, needed, self.setup_costs)
         self.cost, self.noise = _NewsvendorCost(plant, needed), needed.std(axis=0)
+        self.mean_need = needed.mean(axis=0)
         self.critical_level = quantiles(needed, plant.critical_ratio[None])[0]
         self.batches, self.batch_cost = least_batches(plant), np.zeros(plant.products)
         if plant.has_batches:  # at the best reorder point, a period costs the same with a batch as without
@@ -171,10 +182,13 @@ class LotRule:
         covered = (np.cumsum(self.outlook.mean, axis=0) < spare[:, None]).sum(axis=1)
         lasts_a_period = (2 * costs < DAILY**2 * plant.holding * rates) & (self.batches <= DAILY * rates)
         size = (np.maximum(self.full, wanted) - position).clip(min=0)
+        is_urgent = is_due & (now - self.cost(self.mean_need[None]) > costs * is_new)
         return _Lots.pack(
             position.shape,
             size=np.maximum(size, self.batches),
             needed_now=newsvendor - position,
+            urgent=(np.minimum(self.mean_need + shift, newsvendor) - position).clip(min=0) * is_urgent,
+            break_even=costs / plant.shortage,
             wanted_now=wanted - position,
             spare=spare,
             wait=np.where(is_due, 0, covered + 1),

@@ -119,7 +119,7 @@ def leftover_costs(curves: Curves, lefts: Floats, floors: Floats, worth: Floats,
             for left in lefts[n, point]:
                 for period in range(1, len(levels)):
                     price = along(left, levels[period, n], prices[n])
-                    if price <= worth[period]:
+                    if price <= worth[period] or max(left, levels[period, n, -1]) <= 0:  # or nothing sells
                         break
                     if left >= floors[n]:
                         costs[n, point] += price - (0.0 if np.isnan(worth[period]) else worth[period])

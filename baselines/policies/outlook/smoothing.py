@@ -40,7 +40,7 @@ class SmoothingRule(OutlookRule):
         return np.asarray(wanted * np.minimum(room / np.maximum(wanted @ plant.use, 1e-200), 1)[:, None])
 
     def _in_lots(self, state: int, wanted: Floats, setup: Floats) -> tuple[Floats, Floats]:
-        """What is due gets an economic lot, the emptiest first while lots fit. Also the room after set-ups."""
+        """Economic lots for what is due, the emptiest first while they fit; and the room after set-ups."""
         plant, rates = self.problem.plant, self._forecasts.mean[state].mean(axis=0)
         capacity, batches = plant.capacity[state], least_batches(plant)
         order = np.argsort(-wanted / np.maximum(rates, 1e-9), kind="stable")

@@ -8,6 +8,7 @@ from scipy import special
 from flexenv.demand.forecast_errors import ForecastErrors, without_outliers
 from flexenv.demand.forecasting.error_scale import ErrorScale
 from flexenv.demand.forecasting.filters import Filters
+from flexenv.demand.forecasting.silence import Silence
 from flexenv.demand.forecasting.timeline import Timeline
 from flexenv.demand.outlook import Outlook
 from flexenv.support.compiled import Floats, Ints
@@ -42,7 +43,7 @@ class Forecaster:
         self._longest = np.repeat([max([0, *(c.length for c in bank.cycles)]) for bank in self._banks], sizes)
         self._losses = np.zeros((len(MEMORIES), 2, sum(sizes), len(typical)))
         self._scale, self._squared_error = ErrorScale(self._tiny), np.zeros(len(typical))
-        self._weights = self._weigh(0)
+        self._weights, self.silence = self._weigh(0), Silence(len(typical), timeline)
         self._pending: deque[tuple[Floats, Floats]] = deque(maxlen=reach)  # forecasts, and their scales
         self._errors, self._logged = np.zeros((2 * (KEPT_ERRORS + reach), reach, len(typical))), 0
         self._first, self._seen = int(numbers[0]), 0
@@ -86,6 +87,7 @@ class Forecaster:
         """`number` is the period's in the calendar."""
         mean, scale = self._forecast(number, self._reach)
         forecasts = np.concatenate([bank.update(number, demand) for bank in self._banks], axis=1)
+        self.silence.update(demand)
         self._seen += 1
         if self._seen == 1:
             return
@@ -112,10 +114,13 @@ class Forecaster:
         """
         mean, scale = self._forecast(number, count)
         samples = self._errors[: max(self._logged - reach + 1, 0)][-KEPT_ERRORS:, :reach]
+        stopped = self.silence.goes_on(mean)
         if given is not None:
             mean[: len(given)] = np.where(np.isnan(given), mean[: len(given)], given)
+            stopped[: len(given)] &= np.isnan(given)
             scale = self._scale.of(mean)
             samples = samples - samples.sum(axis=0) / max(len(samples), 1) * ~np.isnan(given).all(axis=0)
+        mean, scale = np.where(stopped, 0.0, mean), np.where(stopped, 0.0, scale)
         if len(samples) <= 2:
             return Outlook(mean, NORMAL_SPREAD * scale, np.full(count, np.inf))
         squares = (without_outliers(np.sort(samples[:, 0], axis=0)) ** 2).sum(axis=0)
