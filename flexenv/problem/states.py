@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from flexenv.plant.plant import Plant
 from flexenv.plant.stock import Stock
 from flexenv.problem.problem import Problem
-from flexenv.support.compiled import Floats
+from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import InputError
 
 MAX_STOCK = 1e15
@@ -82,3 +82,27 @@ def stock_of(problem: Problem, inventory: Floats, pipeline: object = None, setup
     if plant.carryover:
         stock.setup[:] = _setup(plant, setup, len(inventory))
     return rows
+
+
+def as_batch(problem: Problem, inventory: object, demand_state: object) -> tuple[Floats, Ints]:
+    """Check one state or a batch of them, and return a batch."""
+    stock = np.array(inventory, dtype=float, ndmin=2, order="C")
+    if stock.ndim != 2 or stock.shape[1] != problem.products or not np.isfinite(stock).all():
+        raise InputError(f"inventory: give {problem.products} finite numbers, or rows of them")
+    if demand_state is None and problem.states > 1:
+        raise InputError(f"demand_state: this instance has {problem.states} demand states, so give one")
+    states = np.asarray(0 if demand_state is None else demand_state)
+    valid = states.dtype.kind in "iu" and states.shape in ((), stock.shape[:1])
+    if not valid or ((states < 0) | (states >= problem.states)).any():
+        raise InputError(
+            f"demand_state: give a whole number from 0 to {problem.states - 1}, or one for each row"
+        )
+    return stock, np.full(len(stock), states, dtype=np.int64)
+
+
+def as_stock(
+    problem: Problem, inventory: object, demand_state: object, pipeline: object = None, setup: object = None
+) -> tuple[Floats, Ints]:
+    """Check the arguments of a policy, and return stock [row, case] and demand states."""
+    rows, states = as_batch(problem, inventory, demand_state)
+    return stock_of(problem, rows, pipeline, setup), states

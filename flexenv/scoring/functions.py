@@ -9,8 +9,7 @@ import numpy as np
 from flexenv.demand.outlook import Outlook
 from flexenv.plant.plant import Plant
 from flexenv.problem.problem import Problem
-from flexenv.problem.states import extras
-from flexenv.scoring.policy import as_batch
+from flexenv.problem.states import as_batch, extras
 from flexenv.scoring.probes import Batch, Decide
 from flexenv.support.compiled import Floats, Ints
 

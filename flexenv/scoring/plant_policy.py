@@ -29,7 +29,7 @@ from flexenv.plant.plant import Plant
 from flexenv.plant.stock import Stock, unpack
 from flexenv.plant.transition import advance, advance_inline
 from flexenv.problem.problem import Problem
-from flexenv.scoring.policy import as_stock
+from flexenv.problem.states import as_stock
 from flexenv.support.compiled import Floats, Ints, Keys, filling_kernel
 
 # (plant, tables, stock, states [case], keys [case], plans [product, case]): it fills the plans, which are 0.

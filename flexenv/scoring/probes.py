@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexenv.problem.problem import Problem
-from flexenv.scoring.policy import as_stock
+from flexenv.problem.states import as_stock
 from flexenv.scoring.user_code import generator_states
 from flexenv.support.compiled import Floats, Ints
 

@@ -34,6 +34,8 @@ EPISODE = 1000  # periods, as under gym.make
 class ChainEnv(FlexCapEnv):
     """One chain. A reset starts a new episode for the wrappers, and the stock carries on."""
 
+    _replays_own_demand = True  # so the wrappers see the reward of training
+
     def __init__(self, *settings: Any) -> None:
         super().__init__(*settings)
         self.plans: list[Floats] = []
