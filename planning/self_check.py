@@ -4,19 +4,19 @@ Stock is filled to the newsvendor's levels in each period, as with ample capacit
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from flexenv.baselines.policies.outlook.smoothing import safety_stocks
+from flexenv.demand.forecasting.smoother import Smoother
+from flexenv.planning.assumptions import timeline_of
 from flexenv.planning.files.reading import History
 from flexenv.planning.files.words import counted
-from flexenv.planning.forecasting.timeline import Timeline
-from flexenv.planning.replay import batch_means
-from flexenv.planning.rules.plant import Plant
-from flexenv.planning.rules.smoothing import Smoothing
 from flexenv.planning.seasons import Season
-from flexenv.problem.dynamics import period_cost, transition
+from flexenv.plant.plant import Plant
+from flexenv.plant.transition import period_cost, transition
+from flexenv.scoring.replays import batch_means
 from flexenv.support.compiled import Floats, kernel
 
 TRIED_SHARE, FEWEST_TRIED, MOST_TRIED = 0.3, 8, 400
@@ -72,10 +72,11 @@ def check_fit(history: History, season: Season, plant: Plant) -> Check | None:
     predicted, actual = batch_means(costs[:-tried], 1), batch_means(costs[-tried:], 1)
 
     known, latest = history[-5 * MOST_TRIED : -tried], history[-tried:]
-    rule, targets = Smoothing(known, replace(plant, lead_time=0 * plant.lead_time), Timeline.of(known)), []
+    smoother, targets = Smoother(known.demand, known.calendar.number(known.starts), timeline_of(known)), []
     for number, sold in zip(latest.calendar.number(latest.starts).tolist(), latest.demand, strict=True):
-        targets.append(rule.targets(number))
-        rule.update(number, sold)
+        outlook = smoother.outlook(number, 1)
+        targets.append((outlook.mean[0] + safety_stocks(plant, outlook)).clip(min=0))
+        smoother.update(number, sold)
     rival = _costs(np.array(targets), latest.demand.copy(), plant.holding, plant.shortage)
     excess = batch_means(costs[-tried:] - rival, 1)
 

@@ -61,7 +61,6 @@ def forecast_history(
             forecaster.update(number, sold)
             smoother.update(number, sold)
             bar.update()
-    season = 7 - len(timeline.skipped) if timeline.period == "day" else 1
     return RollingForecasts(
-        demand[known:], np.array(covered), Outlook.stack(outlooks), Outlook.stack(smoothed), season
+        demand[known:], np.array(covered), Outlook.stack(outlooks), Outlook.stack(smoothed), timeline.week
     )

@@ -56,6 +56,11 @@ class Timeline:
         return PERIODS_A_YEAR.get(self.period, self.unusual_year)
 
     @property
+    def week(self) -> int:
+        """The periods in a week for days, and else 1."""
+        return 7 - len(self.skipped) if self.period == "day" else 1
+
+    @property
     def main_cycle(self) -> int:
         """The one season of simple smoothing: the week for days, and the year for longer periods."""
         if self.season.isdecimal():
