@@ -2,9 +2,9 @@
 
 The program knows all demand and capacity. It minimises the cost of the scored periods, where stock less
 backlog changes each period by arrivals less sales, and a period's production fits its capacity. In the
-paper's model this is a network flow, so whole data give whole plans and the bound is attained. Elsewhere it is
-a relaxation: units, batches and set-ups may be fractions, a sale may be refused, and any product that ran may
-keep the set-up.
+paper's model this is a network flow, so whole data give whole plans and the bound is attained. Elsewhere it
+is a relaxation: units, batches and set-ups may be fractions, a sale may be refused, and any product that ran
+may keep the set-up.
 
 Fractional set-ups alone would cost almost nothing. So until the first set-up in any run of periods, the run's
 demand must come from earlier stock or fall short (the Wagner-Whitin inequalities of Pochet and Wolsey).

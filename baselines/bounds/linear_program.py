@@ -77,6 +77,11 @@ class LinearProgram:
             self._matrix = sparse.csc_array((factors, places), (len(self._limits), len(self.costs)), float)
         return self._matrix
 
+    @property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The least and the most that each constraint's terms may sum to."""
+        return np.where(self._is_equal, self._limits, -np.inf), self._limits
+
     def _checked(self, result: Any, is_usable: bool) -> Solution:
         if not is_usable or result.x is None:
             raise ConvergenceError(f"{self.subject}: the program was not solved: {result.message}")
