@@ -184,6 +184,10 @@ def _validated(kind: type[PlantRanges | DriftRanges], fields: Mapping[str, Any])
 def _from_fields(name: str, given: Mapping[str, Any]) -> Family:
     if not _has_ranges(given):
         raise InputError("this is one instance, and not the ranges of a family; give it in a list")
+    if not given:
+        raise InputError(
+            'holds no fields; give those that differ from plants-v1, such as "products = [3, 6]"'
+        )
     fields = dict(given)
     check_format_version("family", fields.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     name, base = str(fields.pop("name", name))[:100], fields.pop("based_on", "plants-v1")

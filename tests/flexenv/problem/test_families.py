@@ -114,6 +114,7 @@ def test_a_file_gives_the_family_that_its_fields_do(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("# nothing", "no fields"),
         ("prodcts = 3", "prodcts.*products"),
         ("products = [6, 3]", r"products: .*\[3, 6\]"),
         ("products = 2.5", "products: .*whole"),
