@@ -17,10 +17,17 @@ MAX_STORED = 2**28  # periods x products kept in a buffer
 MAX_TABLES = 4000  # of values: products x states
 SHORT_MEMORY = 10  # periods
 FEW_PRODUCTS = 5
+SMOOTH_FIELDS = "lead_time", "lost_sale_cost", "capacity", "capacity_use"
+HANDLES = {  # the others take whatever the rule for plants does
+    "pathwise": SMOOTH_FIELDS,
+    "pi": (*SMOOTH_FIELDS, "setup_cost", "setup_time", "setup_carryover"),
+}
 
 
 def strongest_algorithm(model: Model) -> str:
     """What `auto` stands for."""
+    if model.plant.has_batches:
+        return "ppo"
     if model.products * model.states > MAX_TABLES:
         return "ppo" if model.has_setups else "pathwise"
     # Gradients miss the rounding of small numbers, and `pi` the shape of a pipeline that can lose sales.
@@ -71,7 +78,8 @@ def _plant_defaults(algo: str, model: Model) -> dict[str, Any]:
             "buffer_size": buffer_size,
             "afterstate_critic": False,
         }
-    noise = {"noise": 0.15 if model.has_setups else 0.06, "share_noise": 0.2, "buffer_noise": 0.2}
+    has_lots = model.has_setups or model.plant.has_batches
+    noise = {"noise": 0.15 if has_lots else 0.06, "share_noise": 0.2, "buffer_noise": 0.2}
     on_policy = {
         **common,
         **noise,
@@ -83,10 +91,10 @@ def _plant_defaults(algo: str, model: Model) -> dict[str, Any]:
     if algo == "ppo":
         return {
             **on_policy,
-            "steps": (1600 if model.has_setups and model.products < 5 else 400) * 8 * envs,
+            "steps": (1600 if has_lots and model.products < 5 else 400) * 8 * envs,
             "n_steps": 8,
             "batch_size": 8 * envs,
-            "learning_rate": 0.008 if model.has_setups else 0.003,
+            "learning_rate": 0.008 if has_lots else 0.003,
             "gae_lambda": 0.8,
             "regroup": True,
         }
@@ -147,8 +155,8 @@ def _default_start(algo: str, model: Model, changes: Mapping[str, Any]) -> str:
         return "rule" if algo == "pathwise" or not model.features else "tuned"
     # Among many products, or states that come at random, learning from scratch ends well short of `tuned`.
     is_noisy = model.products > FEW_PRODUCTS or model.cycle < model.states
-    can_steer = changes.get("network", "shared") == "shared" and changes.get("rationing", True)
-    return "tuned" if is_noisy and can_steer and algo in ("ppo", "pathwise") else "scratch"
+    allows_residual = changes.get("network", "shared") == "shared" and changes.get("rationing", True)
+    return "tuned" if is_noisy and allows_residual and algo in ("ppo", "pathwise") else "scratch"
 
 
 def _check_start(algo: str, model: Model, settings: Settings) -> None:
@@ -172,6 +180,8 @@ def settings_for(algo: str, model: Model, changes: Mapping[str, Any]) -> Setting
         raise UnsupportedError(
             f"pathwise: the set-ups of {model.instance.name} have no gradient; use pi, auto or ppo"
         )
+    if algo in HANDLES:
+        model.require(algo, *HANDLES[algo], instead="ppo or auto")
     start = changes.get("start", _default_start(algo, model, changes))
     on_rule = model.features or start == "rule" or algo == "pi"
     defaults = _plant_defaults(algo, model) if on_rule else _paper_defaults(algo, model, start)

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from flexenv.demand.streams import Purpose, check_seed, stream_keys
+from flexenv.plant.feasibility import TOLERANCE
+from flexenv.plant.setups import TIE
+from flexenv.plant.stock import Stock
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
-from flexenv.problem.dynamics import TIE
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import TOLERANCE
 from flexenv.stepping.simulator import MAX_CELLS
 from flexenv.support.errors import InputError, check_count
 
@@ -37,7 +38,17 @@ class DifferentiableSimulator:
     Costs have gradients through stock, backlog, lost sales and lead times. Set-ups are paid and carried over
     exactly, but have none: they are steps. Fractions are allowed even where the instance has whole units.
     `capacity`, `capacity_use` and `setup_time` are there for building feasible plans.
+
+    Args:
+        instance: A name, a file or an `Instance`. Batches are refused.
+        device: Where the tensors live.
+        dtype: Of stock, plans and costs.
     """
+
+    handles = (
+        *("lead_time", "lost_sale_cost", "capacity", "capacity_use"),
+        *("setup_cost", "setup_time", "setup_carryover"),
+    )
 
     def __init__(
         self,
@@ -48,6 +59,7 @@ class DifferentiableSimulator:
     ) -> None:
         self.instance = load_instance(instance)
         self._model = model = model_of(self.instance)
+        model.require("DifferentiableSimulator", *self.handles)
         self._device, self._dtype = device, dtype
         self.capacity, self.capacity_use = self._tensor(model.capacities), self._tensor(model.use)
         self.setup_time, self._setup_cost = self._tensor(model.setup_time), self._tensor(model.setup_cost)
@@ -63,13 +75,11 @@ class DifferentiableSimulator:
         """The environment's start. Demand will come from the seed's training stream, which no score uses."""
         model = self._model
         check_count("num_envs", num_envs, 1, MAX_CELLS // len(model.initial))
-        inventory, pipeline = np.split(model.initial, [model.products, model.products * (1 + model.depth)])[
-            :2
-        ]
+        start = Stock.of(model.plant, model.initial[:, None])
         zeros = torch.zeros(num_envs, dtype=torch.int64, device=self._device)
-        on_order = self._tensor(pipeline).view(1, model.products, model.depth).repeat(num_envs, 1, 1)
+        on_order = self._tensor(start.pipeline[..., 0]).repeat(num_envs, 1, 1)
         return State(
-            self._tensor(inventory).repeat(num_envs, 1),
+            self._tensor(start.inventory[:, 0]).repeat(num_envs, 1),
             zeros,
             on_order,
             zeros - int(not model.carryover),
@@ -110,8 +120,9 @@ class DifferentiableSimulator:
                 )
         new = self._new_setups(state, plans).to(plans)
         spare = self.capacity[state.demand_state] - plans @ self.capacity_use - new @ self.setup_time
-        slop = 10 * TOLERANCE * self._model.capacity
-        if not bool((spare.min() >= -slop) & (plans.min() >= -slop)):
+        usual = float(self._model.long_run_mean @ self._model.use)
+        slop = 10 * TOLERANCE * self.capacity[state.demand_state].clamp(min=usual)
+        if not bool((spare >= -slop).all() & (plans >= -slop.clamp(max=usual / 1000)[:, None]).all()):
             raise InputError(
                 "plans: give finite quantities from 0 up that fit the capacity, set-up times included"
             )

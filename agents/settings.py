@@ -28,7 +28,7 @@ class Settings(Record):
     @model_validator(mode="after")
     def _check_start(self) -> Self:
         if self.start != "scratch" and (self.network != "shared" or not self.rationing):
-            raise ValueError("start: steering a baseline needs network=shared and rationing=true")
+            raise ValueError("start: starting from a baseline needs network=shared and rationing=true")
         return self
 
     def stored(self) -> dict[str, Any]:

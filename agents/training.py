@@ -1,21 +1,26 @@
 """The training loop: learn for an interval, score on the validation stream, keep the best, save."""
 
 import os
+import random
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from flexenv.agents.defaults import settings_for, strongest_algorithm
-from flexenv.agents.learners.learner import Learner, restore, state_of, under_prefix, with_prefix
+from flexenv.agents.learners.learner import Learner, under_prefix, with_prefix
 from flexenv.agents.learners.pathwise import Pathwise
 from flexenv.agents.learners.plant_pathwise import PlantPathwise
 from flexenv.agents.learners.policy_iteration import PolicyIteration
-from flexenv.agents.networks.rationing import Rationing
-from flexenv.agents.networks.steering import AnySteering, Steering, fitted_steering, stored_steering
+from flexenv.agents.networks.outputs.choice import output_layer
+from flexenv.agents.networks.outputs.layer import OutputLayer
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
+from flexenv.agents.networks.outputs.rationing import Rationing
 from flexenv.agents.saved.agent import Agent, Row, one_thread
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
@@ -26,7 +31,7 @@ from flexenv.agents.settings import (
     SB3Settings,
 )
 from flexenv.agents.validation import Validator
-from flexenv.baselines import af, best_bound, lower_bound
+from flexenv.baselines import af, best_bound, known_optimum, lower_bound
 from flexenv.demand.streams import Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import model_of
@@ -35,6 +40,7 @@ from flexenv.support.errors import ConvergenceError, InputError
 from flexenv.support.progress import announce, progress
 
 COST, HALF_WIDTH = "validation/cost", "validation/half_width"
+GAPS = {"optimum": "validation/gap_to_optimum", "bound": "validation/gap"}
 DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
 
 
@@ -51,23 +57,32 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def _new_learner(description: Description, device: torch.device, steering: AnySteering | None) -> Learner:
+def _new_learner(description: Description, device: torch.device, layer: OutputLayer) -> Learner:
     model, settings = model_of(description.instance), description.settings
     seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
     if isinstance(settings, PathwiseSettings):
-        if isinstance(steering, Steering):
-            return PlantPathwise(model, settings, seed, device, steering.rule)
-        return Pathwise(model, settings, seed, device, steering or Rationing(model))
-    if isinstance(settings, PolicyIterationSettings) and isinstance(steering, Steering):
-        return PolicyIteration(model, settings, seed, steering)
+        if isinstance(layer, PlantResidual):
+            return PlantPathwise(model, settings, seed, device, layer.rule)
+        assert isinstance(layer, Rationing)
+        return Pathwise(model, settings, seed, device, layer)
+    if isinstance(settings, PolicyIterationSettings) and isinstance(layer, PlantResidual):
+        return PolicyIteration(model, settings, seed, layer)
     from flexenv.agents.learners.sb3 import SB3Learner
 
     assert isinstance(settings, SB3Settings)
-    return SB3Learner(description.algo, model, settings, seed, device, steering)
+    return SB3Learner(description.algo, model, settings, seed, device, layer)
 
 
-def _is_finite(learner: Learner) -> bool:
-    return all(bool(parameter.isfinite().all()) for parameter in learner.weights.parameters())
+@contextmanager
+def own_generators() -> Iterator[None]:
+    """SB3 and torch draw from global generators, which are left as the caller had them."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
 
 
 def _learn(learner: Learner, until: int, report: Callable[[int], object]) -> bool:
@@ -75,10 +90,10 @@ def _learn(learner: Learner, until: int, report: Callable[[int], object]) -> boo
     try:
         learner.learn(until, report)
     except ValueError as error:  # torch's distributions and the env refuse NaN, and the first a spread of 0
-        if _is_finite(learner) and not any(word in str(error).lower() for word in ("nan", "invalid values")):
+        if learner.is_finite() and not any(word in str(error).lower() for word in ("nan", "invalid values")):
             raise
         return False
-    return _is_finite(learner)
+    return learner.is_finite()
 
 
 class _Run:
@@ -88,21 +103,16 @@ class _Run:
         self.description, self.history = description, history
         self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
         self.best_weights = under_prefix("best", tensors)
-        model, start, steering = model_of(description.instance), description.settings.start, None
-        if start != "scratch":
-            steering = (
-                stored_steering(model, self.best_weights)
-                if history
-                else fitted_steering(model, start, description.seed)
-            )
-        self._fixed = steering.tensors if steering else {}
-        yardstick = steering.baseline if steering else af(model.instance)
-        self._validator = Validator(model, description.seed, yardstick)
-        self.learner = _new_learner(description, device, steering)
-        self._bound = (best_bound if model.features else lower_bound)(model.instance).cost
+        model, seed = model_of(description.instance), description.seed
+        layer = output_layer(model, description.settings, seed, self.best_weights if history else None)
+        self._fixed = dict(layer.tensors)
+        self._validator = Validator(model, seed, layer.baseline or af(model.instance))
+        self.learner = _new_learner(description, device, layer)
+        self._least = {"bound": (best_bound if model.features else lower_bound)(model.instance).cost}
+        if optimum := known_optimum(model.instance):
+            self._least["optimum"] = optimum.cost
         if history:
-            restore(self.learner, tensors)
-            self.learner.steps = int(history[-1]["steps"])
+            self.learner.restore(tensors, int(history[-1]["steps"]))
 
     @property
     def best(self) -> Agent:
@@ -121,7 +131,8 @@ class _Run:
     @property
     def status(self) -> str:
         row = self.history[-1]
-        gap = f", {row['validation/gap']:.2%} over the bound" if "validation/gap" in row else ""
+        gaps = (f", {row[key]:.2%} over the {name}" for name, key in GAPS.items() if key in row)
+        gap = next(gaps, "")
         return f"cost {row[COST]:.5g}{gap}"
 
     def validate(self) -> None:
@@ -129,19 +140,18 @@ class _Run:
         cost, half_width = self._validator(Agent(self.description, weights))
         row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
         row |= {COST: cost, HALF_WIDTH: half_width}
-        if self._bound > 1e-9:
-            row["validation/gap"] = cost / self._bound - 1
+        row |= {GAPS[name]: cost / least - 1 for name, least in self._least.items() if least > 1e-9}
         self.history.append(row | self.learner.diagnostics)
         if self.best_row is self.history[-1]:
             self.best_weights = weights
 
     def save(self, folder: RunFolder) -> None:
-        folder.write(state_of(self.learner) | with_prefix("best", self.best_weights), self.history, self.best)
+        folder.write(self.learner.state() | with_prefix("best", self.best_weights), self.history, self.best)
 
     def check_outcome(self, stayed_finite: bool) -> None:
         best, last = self.best_row, self.history[-1]
-        is_untrained, steers = best is self.history[0], self.description.settings.start != "scratch"
-        if is_untrained and steers:
+        is_untrained, is_residual = best is self.history[0], self.description.settings.start != "scratch"
+        if is_untrained and is_residual:
             announce(
                 "No checkpoint beat the baseline that training started from, so the agent makes its plans."
             )
@@ -149,7 +159,7 @@ class _Run:
             return
         ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
         problem = f"training diverged: it {ending}; try a lower learning_rate or more steps"
-        if is_untrained and not steers:
+        if is_untrained and not is_residual:
             raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
         kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
         warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)
@@ -197,13 +207,22 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Agent:
-    """Train, and return the checkpoint that did best on the validation stream.
+    """Train an agent for one instance.
 
-    The setting `start` says whether it begins from a baseline's plans, as it must on a plant.
-    `algo="auto"` picks the strongest learner.
-    `steps` counts simulated periods over all envs. `settings` replaces any defaults (see docs/agents.md).
-    With `out`, the agent, a checkpoint and logs are written there after every interval; `resume` carries
-    on from them, given the same arguments.
+    Args:
+        instance: A name, a file or an `Instance`.
+        algo: "ppo", "a2c", "sac", "td3", "pathwise", "pi", or "auto" for the strongest on this instance.
+        steps: Simulated periods, over all envs. By default they are sized from the instance.
+        seed: Fixes the whole run. The caller's own random generators are left as they were.
+        out: A folder for the agent, a checkpoint and logs, which are written after every interval.
+        settings: Replace any defaults; docs/agents.md lists them. `start` says whether training begins from
+            a baseline's plans, as it must on a plant.
+        device: One of torch's, or "auto".
+        resume: Carry on the run in `out`, given the same arguments.
+        overwrite: Replace the run in `out`.
+
+    Returns:
+        The checkpoint that did best on the validation stream.
     """
     if resume and (out is None or overwrite):
         raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
@@ -219,5 +238,5 @@ def train(
             checkpoint = folder.read_checkpoint()
         else:
             folder.start()
-    with one_thread():
+    with one_thread(), own_generators():
         return _complete(_Run(description, chosen_device, *checkpoint), folder)

@@ -1,8 +1,7 @@
 """Scoring checkpoints quickly, all on one stretch of demand from the selection stream.
 
-The stretch is short, so its luck is measured on AF or the steered rule, whose long-run cost is quick to find,
-and taken out. That is one constant for a whole run: it moves the learning curve, but no choice and no
-gradient.
+The stretch is short, so a baseline serves as a control variate: its cost on the stretch, less its long-run
+cost, is taken from every checkpoint's. That is one constant for a whole run, so it changes no choice.
 """
 
 import math
@@ -20,11 +19,11 @@ from flexenv.support.compiled import Floats
 
 
 class Validator:
-    def __init__(self, model: Model, seed: int, yardstick: Rule) -> None:
+    def __init__(self, model: Model, seed: int, baseline: Rule) -> None:
         self._model = model
         self._keys = stream_keys(seed, Purpose.SELECTION, min(max(1024 // model.products, 16), 256))
-        self._long_run = score_policy(yardstick, model, seed, Purpose.SELECTION)
-        self._luck = self._chain_costs(yardstick.roll) - self._long_run.cost
+        self._long_run = score_policy(baseline, model, seed, Purpose.SELECTION)
+        self._control_variate = self._chain_costs(baseline.roll) - self._long_run.cost
 
     def _chain_costs(self, roll: Roller) -> Floats:
         model = self._model
@@ -43,5 +42,5 @@ class Validator:
         costs = self._chain_costs(policy.roll if policy.suits(self._model) else roller(policy, self._model))
         if not self._long_run.stable:
             return estimate(costs)
-        cost, half_width = estimate(costs - self._luck)
+        cost, half_width = estimate(costs - self._control_variate)
         return Estimate(cost, math.hypot(half_width, self._long_run.half_width))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from run_log import RunLog
 
 import flexenv
-from flexenv.agents.networks.steering import fitted_steering
+from flexenv.agents.networks.outputs.choice import fitted_residual
 from flexenv.agents.saved.loading import SHIPPED
 from flexenv.agents.training import describe, train
 from flexenv.problem.model import model_of
@@ -43,12 +43,12 @@ LOG = RunLog(Path(__file__).with_name("plant_agents.jsonl"), all_runs(), "identi
 
 def measure(run: Run) -> dict[str, Any]:
     """The time leaves out the fit of the baseline that training starts from."""
-    steering = fitted_steering(model_of(flexenv.load_instance(run.instance)), run.identity["start"], run.seed)
+    layer = fitted_residual(model_of(flexenv.load_instance(run.instance)), run.identity["start"], run.seed)
     started = time.process_time()
     agent = train(run.instance, algo=run.algo, seed=run.seed)
     seconds = round(time.process_time() - started, 1)
     row = {"cpu_seconds": seconds, "digest": agent.digest}
-    row["start"] = steering.baseline.name or "rule"
+    row["start"] = layer.baseline.name or "rule"
     row["curve"] = [round(each["validation/cost"], 4) for each in agent.history]
     if run.seed == 0 and run.instance.startswith("frontier/"):  # the leaderboard scores these
         agent.save(SHIPPED / agent.description.algo / run.instance, overwrite=True)

@@ -84,17 +84,20 @@ def _run_to_resume(out: Path | None) -> tuple[Path, Path]:
 
 def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format: str) -> None:
     from flexenv.agents.saved.curve import learning_curve
-    from flexenv.agents.saved.run_folder import CURVE_FILE, RESULTS_FILE
+    from flexenv.agents.saved.run_folder import CURVE_FILE, RESULTS_FILE, unless_locked
     from flexenv.support.figures import save_figure
 
-    write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
+    with unless_locked(out / RESULTS_FILE):
+        write_atomic(out / RESULTS_FILE, json.dumps(result.to_dict(), indent=2) + "\n", overwrite=True)
     references = {
         name: score.cost for name, score in result.scores.items() if name not in agents and score.stable
     }
     references |= {"optimum": result.optimum.cost} if result.optimum else {}
     references |= {"lower bound": result.best_bound.cost} if result.best_bound else {}
     histories = {name: agent.history for name, agent in agents.items()}
-    save_figure(learning_curve(result.instance.name, histories, references), out / CURVE_FILE, overwrite=True)
+    curve = learning_curve(result.instance.name, histories, references)
+    with unless_locked(out / CURVE_FILE):
+        save_figure(curve, out / CURVE_FILE, overwrite=True)
     if format == "json":
         print_json(result.to_dict())
     else:

@@ -10,16 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from flexenv.agents.learners.learner import starting_states
-from flexenv.agents.learners.soap import OPTIMIZERS
-from flexenv.agents.networks.architectures import NETWORKS, Network, actor_network
+from flexenv.agents.learners.learner import RolloutLearner, starting_states
+from flexenv.agents.networks.architectures import NETWORKS, actor_network
 from flexenv.agents.networks.bridge import call_compiled
-from flexenv.agents.networks.rationing import Rationing
+from flexenv.agents.networks.outputs.rationing import Rationing
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.settings import PathwiseSettings
-from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 
@@ -47,22 +45,15 @@ def cost_slopes(model: Model, levels: Tensor, states: Tensor) -> Tensor:
     return torch.from_numpy(slopes).to(levels).view(model.products, *states.shape).transpose(0, 1)
 
 
-class Pathwise:
+class Pathwise(RolloutLearner):
     def __init__(
         self, model: Model, settings: PathwiseSettings, seed: int, device: torch.device, layer: Rationing
     ) -> None:
-        torch.manual_seed(seed)
-        self._model, self._settings, self._device = model, settings, device
-        self.network: Network = actor_network(model, settings)
-        self._pricer = NETWORKS[settings.network](model, settings.width, 2)
-        self._rationing = layer
-        self.weights: nn.Module = nn.ModuleList([self.network, self._pricer]).to(device)
-        self.optimizers: list[torch.optim.Optimizer] = [
-            OPTIMIZERS[settings.optimizer](network.parameters()) for network in (self.network, self._pricer)
-        ]
-        self.steps = 0
-        self.diagnostics: dict[str, float] = {}
-        self._keys = stream_keys(seed, Purpose.TRAINING, settings.envs)
+        super().__init__(model, settings, seed)
+        self._settings, self._device, self._rationing = settings, device, layer
+        actor = actor_network(model, settings).to(device)
+        self._pricer = NETWORKS[settings.network](model, settings.width, 2).to(device)
+        self.optimise(actor, self._pricer)
         self._states = starting_states(model, settings.envs)
         self._inventory = torch.tensor(model.start[:, None], device=device).float().repeat(1, settings.envs)
         # All products share one large price, that of capacity; the small differences must not drown in it.
@@ -91,10 +82,9 @@ class Pathwise:
             (errors - common) / self._difference_scale
         ).square().mean()
 
-    def _update(self) -> None:
+    def update(self) -> int:
         settings = self._settings
-        clocks = np.full(settings.envs, self.steps // settings.envs)
-        block = self._model.sampler.block(self._keys, clocks, self._states, settings.window)
+        block = self.next_block(self._states, settings.window)
         demand = torch.from_numpy(block.demand).transpose(0, 1).to(self._inventory).contiguous()
         states = torch.from_numpy(block.states).to(self._device)
         inventories, levels = unroll(self._plan, self._inventory.requires_grad_(), demand, states)
@@ -114,13 +104,6 @@ class Pathwise:
         )
         torch.autograd.backward(loss)
         # One length for every gradient would ignore rare, costly backlogs; Adam alone bounds the step.
-        for optimizer in self.optimizers:
-            optimizer.param_groups[0]["lr"] = settings.learning_rate_at(self.steps)
-            optimizer.step()
-        self.steps += settings.envs * settings.window
+        self.descend()
         self.diagnostics = {"train/price_loss": loss.item()}
-
-    def learn(self, until: int, report: Callable[[int], object]) -> None:
-        while self.steps < until and np.isfinite(list(self.diagnostics.values())).all():
-            self._update()
-            report(self.steps)
+        return block.keys.size

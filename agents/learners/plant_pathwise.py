@@ -4,45 +4,32 @@ Each update learns from a window of decisions, and follows their effects through
 no stock is left unpriced, as the paper's model's second network would have to price a whole pipeline.
 """
 
-from collections.abc import Callable
-
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from flexenv.agents.differentiable import DifferentiableSimulator, State
-from flexenv.agents.learners.learner import starting_states
+from flexenv.agents.learners.learner import RolloutLearner, starting_states
 from flexenv.agents.learners.pathwise import cost_slopes
-from flexenv.agents.learners.soap import OPTIMIZERS
 from flexenv.agents.networks.architectures import Network, actor_network
-from flexenv.agents.networks.smooth_rule import SmoothRule
+from flexenv.agents.networks.outputs.smooth_rule import SmoothRule
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.settings import PathwiseSettings
-from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats
 
 SAVED = ("inventory", "demand_state", "pipeline")
 
 
-class PlantPathwise:
+class PlantPathwise(RolloutLearner):
+    network: Network
+
     def __init__(
         self, model: Model, settings: PathwiseSettings, seed: int, device: torch.device, rule: Floats
     ) -> None:
-        torch.manual_seed(seed)
-        self._model, self._settings, self._device = model, settings, device
-        self.network: Network = actor_network(model, settings, rule).to(device)
-        self.weights: nn.Module = self.network
-        self.optimizers: list[torch.optim.Optimizer] = [
-            OPTIMIZERS[settings.optimizer](self.network.parameters())
-        ]
-        self.steps = 0
-        self.diagnostics: dict[str, float] = {}
-        self._rule, self._simulator = (
-            SmoothRule(model, rule, device),
-            DifferentiableSimulator(model.instance, device=device),
-        )
-        self._keys = stream_keys(seed, Purpose.TRAINING, settings.envs)
+        super().__init__(model, settings, seed)
+        self.optimise(actor_network(model, settings, rule).to(device))
+        self._settings, self._device, self._rule = settings, device, SmoothRule(model, rule, device)
+        self._simulator = DifferentiableSimulator(model.instance, device=device)
         states = torch.from_numpy(starting_states(model, settings.envs)).to(device)
         self._state = self._simulator.reset(settings.envs)._replace(demand_state=states)
 
@@ -54,19 +41,19 @@ class PlantPathwise:
         self._state = self._state._replace(inventory=inventory, demand_state=states, pipeline=pipeline)
 
     def _plan(self, state: State) -> Tensor:
-        stock, pressure, features = self._rule.look(state.inventory, state.pipeline, state.demand_state)
-        controls = self.network.from_features(features, state.demand_state).tanh().transpose(1, 2)
-        plans = self._rule.plans(stock, pressure, controls, state.demand_state)
+        seen = self._rule.assess(state.inventory, state.pipeline, state.demand_state)
+        controls = self.network.from_features(seen.features, state.demand_state).tanh().transpose(1, 2)
+        plans = self._rule.plans(seen, controls, state.demand_state)
         if not self._model.whole_units:
             return plans
         # Rounded along the running total, as the agent's are; the gradient passes straight through.
         whole = plans.detach().cumsum(1).round().diff(dim=1, prepend=torch.zeros_like(plans[:, :1]))
         return whole + (plans - plans.detach())
 
-    def _update(self) -> None:
+    def update(self) -> int:
         model, settings, state = self._model, self._settings, self._state
-        clocks, periods = np.full(settings.envs, self.steps // settings.envs), 2 * settings.window
-        block = model.sampler.block(self._keys, clocks, state.demand_state.cpu().numpy().copy(), periods)
+        periods = 2 * settings.window
+        block = self.next_block(state.demand_state.cpu().numpy().copy(), periods)
         demand = torch.from_numpy(block.demand).permute(1, 2, 0).to(state.inventory)
         states, history = torch.from_numpy(block.states).to(self._device), []
         for t in range(periods):
@@ -81,11 +68,6 @@ class PlantPathwise:
         torch.autograd.backward(
             levels, torch.stack([cost_slopes(model, levels + side, states[:-1]) for side in sides]).mean(0)
         )
-        self.optimizers[0].param_groups[0]["lr"] = settings.learning_rate_at(self.steps)
-        self.optimizers[0].step()
-        self.steps += settings.envs * periods
-
-    def learn(self, until: int, report: Callable[[int], object]) -> None:
-        while self.steps < until and bool(self._state.inventory.isfinite().all()):
-            self._update()
-            report(self.steps)
+        self.descend()
+        self.diagnostics = {"train/mean_level": levels.mean().item()}
+        return block.keys.size

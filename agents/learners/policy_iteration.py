@@ -5,20 +5,17 @@ with a little exploring, then move the values towards their lambda-returns in av
 are those of the baseline that it starts from.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from flexenv.agents.learners.learner import starting_states
-from flexenv.agents.learners.soap import OPTIMIZERS
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.learners.learner import RolloutLearner, starting_states
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.networks.valued_search import BEST, LAST, LUCK, TAKEN
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.settings import PolicyIterationSettings
-from flexenv.demand.streams import Purpose, child_keys, stream_keys
+from flexenv.demand.streams import child_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.scoring.rollout import Chains
@@ -27,20 +24,15 @@ from flexenv.support.compiled import Floats, Ints
 RULE_SHARE = 0.08  # of a run, in which the baseline's values are learned
 
 
-class PolicyIteration:
+class PolicyIteration(RolloutLearner):
+    network: ValueNetwork
+
     def __init__(
-        self, model: Model, settings: PolicyIterationSettings, seed: int, steering: Steering
+        self, model: Model, settings: PolicyIterationSettings, seed: int, steering: PlantResidual
     ) -> None:
-        torch.manual_seed(seed)
-        self._model, self._settings = model, settings
-        self.network = ValueNetwork(model, settings.width, steering)
-        self.weights: nn.Module = self.network
-        self.optimizers: list[torch.optim.Optimizer] = [
-            OPTIMIZERS[settings.optimizer](self.network.parameters())
-        ]
-        self.steps = 0
-        self.diagnostics: dict[str, float] = {}
-        self._chains = Chains(model, stream_keys(seed, Purpose.TRAINING, settings.envs))
+        super().__init__(model, settings, seed)
+        self.optimise(ValueNetwork(model, settings.width, steering))
+        self._settings, self._chains = settings, Chains(model, self._keys)
         self._chains.states = starting_states(model, settings.envs)
 
     def experience(self) -> dict[str, Tensor]:
@@ -61,12 +53,12 @@ class PolicyIteration:
         shifted = [each[lead:][:periods] for each, lead in zip(by_period, model.lead_time, strict=True)]
         return np.asarray(np.sum(shifted, axis=0))
 
-    def _update(self) -> None:
+    def update(self) -> int:
         model, settings, network, chains = self._model, self._settings, self.network, self._chains
         if self.steps >= RULE_SHARE * settings.steps:
             network.follow_values()
-        periods, clocks = settings.window, np.full(settings.envs, self.steps // settings.envs)
-        block = model.sampler.block(chains.keys, clocks, chains.states, periods + max(model.depth, 1))
+        periods = settings.window
+        block = self.next_block(chains.states, periods + max(model.depth, 1))
         levels, records = network.policy().explore(
             chains.stock, block, settings.exploring, settings.noise * network.scale
         )
@@ -87,16 +79,10 @@ class PolicyIteration:
         order = np.random.default_rng(int(child_keys(chains.keys, -1 - self.steps)[0])).permutation(
             len(targets)
         )
-        self.optimizers[0].param_groups[0]["lr"] = settings.learning_rate_at(self.steps)
         for batch in torch.from_numpy(order).chunk(settings.batches):
             network.zero_grad()
             misses = (network(rows[batch], weights[batch]) - targets[batch]) / network.scale
             # Only differences in value matter.
             torch.autograd.backward((misses - misses.mean()).square().mean())
-            self.optimizers[0].step()
-        self.steps += block.keys.size
-
-    def learn(self, until: int, report: Callable[[int], object]) -> None:
-        while self.steps < until and np.isfinite(list(self.diagnostics.values())).all():
-            self._update()
-            report(self.steps)
+            self.descend()
+        return block.keys.size

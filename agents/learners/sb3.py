@@ -15,11 +15,13 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
-from flexenv.agents.learners.learner import starting_states
+from flexenv.agents.learners.learner import Learner, starting_states
 from flexenv.agents.learners.soap import OPTIMIZERS
 from flexenv.agents.networks.architectures import Network
-from flexenv.agents.networks.rationing import CONTROLS, Rationing
-from flexenv.agents.networks.steering import AnySteering, Steering
+from flexenv.agents.networks.outputs.choice import output_layer
+from flexenv.agents.networks.outputs.layer import OutputLayer
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
+from flexenv.agents.networks.outputs.rationing import CONTROLS
 from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.sb3_policies import ProductPolicy, ProductSACPolicy, ProductTD3Policy
 from flexenv.agents.settings import A2CSettings, SB3Settings
@@ -43,7 +45,7 @@ CLASSES: dict[str, tuple[Any, Any]] = {
 class TrainingEnv(VecEnvWrapper):
     """Centres and scales rewards, and applies the output layer after the algorithm has added its noise."""
 
-    def __init__(self, model: Model, settings: SB3Settings, steering: AnySteering | None = None) -> None:
+    def __init__(self, model: Model, settings: SB3Settings, layer: OutputLayer) -> None:
         self.group = settings.shared_demand if isinstance(settings, A2CSettings) else 1
         env = FlexCapVecEnv(
             model.instance,
@@ -56,10 +58,10 @@ class TrainingEnv(VecEnvWrapper):
         controls = Box(-1.0, 1.0, (CONTROLS * model.products,), np.float32)
         super().__init__(env, action_space=controls if settings.rationing else None)
         self.simulator, self._settings = env.simulator, settings
-        self._layer, self.rule = steering or Rationing(model), steering.rule if steering else None
+        self._layer, self.rule = layer, layer.rule
         self._centre = settings.reward_centre
-        if isinstance(steering, Steering):
-            cost = score_policy(steering.baseline, model, 0, Purpose.TRAINING, periods=1).cost
+        if isinstance(layer, PlantResidual):
+            cost = score_policy(layer.baseline, model, 0, Purpose.TRAINING, periods=1).cost
             self._centre += cost if math.isfinite(cost) else 0.0
 
     def reset(self) -> VecEnvObs:
@@ -94,7 +96,7 @@ class TrainingEnv(VecEnvWrapper):
 
 
 class SharedDemandBuffer(RolloutBuffer):
-    """Judges each action against the other envs that met the same demand, which cancels demand's luck.
+    """Judges each action against the other envs that met the same demand, which cancels demand's noise.
 
     Their results do not depend on this action, so the gradient keeps its direction. This is an
     input-dependent baseline (Mao, Venkatakrishnan, Schwarzkopf and Alizadeh, 2019).
@@ -114,7 +116,7 @@ class SharedDemandBuffer(RolloutBuffer):
 class _Regrouping(BaseCallback):
     """Starts each rollout with a group's envs in one state, so that only their actions tell them apart.
 
-    Set-up cycles drift out of step, and then the same demand is no longer the same luck.
+    Set-up cycles drift out of step, and then the same demand no longer has the same effect.
     """
 
     def __init__(self, env: TrainingEnv) -> None:
@@ -161,7 +163,7 @@ def _options(algo: str, settings: SB3Settings, env: TrainingEnv) -> dict[str, An
     return options
 
 
-class SB3Learner:
+class SB3Learner(Learner):
     def __init__(
         self,
         algo: str,
@@ -169,10 +171,10 @@ class SB3Learner:
         settings: SB3Settings,
         seed: int,
         device: torch.device,
-        steering: AnySteering | None = None,
+        layer: OutputLayer | None = None,
     ) -> None:
-        self.steps = 0
-        env = TrainingEnv(model, settings, steering)
+        self.diagnostics = {}
+        env = TrainingEnv(model, settings, layer or output_layer(model, settings, seed))
         algorithm, policy = CLASSES[algo]
         options = _options(algo, settings, env)
         # SB3's own measure of progress restarts with every call of learn().
@@ -183,15 +185,11 @@ class SB3Learner:
         self._inventory = np.tile(model.initial, (settings.envs, 1))
         self.algorithm = algorithm(policy, env, seed=seed, device=device, **options)
         self.algorithm.set_logger(Logger(None, []))
-        self.weights: torch.nn.Module = self.algorithm.policy
+        self.weights = self.algorithm.policy
         parts = list(self.weights.modules())
         self.network = next(part for part in parts if isinstance(part, Network))  # the actor comes first
         owned = [getattr(part, "optimizer", None) for part in parts]
-        self.optimizers: list[torch.optim.Optimizer] = [each for each in owned if each is not None]
-
-    @property
-    def diagnostics(self) -> dict[str, float]:
-        return {name: float(value) for name, value in self.algorithm.logger.name_to_value.items()}
+        self.optimizers = [each for each in owned if each is not None]
 
     def experience(self) -> dict[str, torch.Tensor]:
         arrays = {"inventory": self._inventory, "states": self._states, "updates": self.algorithm._n_updates}
@@ -228,3 +226,4 @@ class SB3Learner:
         callbacks = [ConvertCallback(on_step), *[_Regrouping(self._env)] * self._regroups]
         self.algorithm.learn(until - self.steps, callbacks, log_interval=None, reset_num_timesteps=False)
         self._inventory, self._states = self._env.simulator.stock.T.copy(), self._env.simulator.states
+        self.diagnostics = {name: float(each) for name, each in self.algorithm.logger.name_to_value.items()}

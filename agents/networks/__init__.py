@@ -1,1 +1,1 @@
-"""Features, networks and the layers that make their outputs a plan. Uses `settings` and `baselines`."""
+"""From a state to a plan: `features`, then a network from `architectures`, then one of the `outputs`."""

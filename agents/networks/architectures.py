@@ -5,9 +5,9 @@ from torch import Tensor, nn
 from torch.nn.functional import hardswish
 
 from flexenv.agents.networks.bridge import call_compiled
-from flexenv.agents.networks.features import WHOLE_SYSTEM, Features
-from flexenv.agents.networks.plant_features import PlantFeatures
-from flexenv.agents.networks.rationing import CONTROLS
+from flexenv.agents.networks.features.paper import WHOLE_SYSTEM, Features
+from flexenv.agents.networks.features.plant import PlantFeatures
+from flexenv.agents.networks.outputs.rationing import CONTROLS
 from flexenv.agents.settings import Settings
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.baselines.policies.plants.rule import STEP, has_setup
+from flexenv.baselines.policies.plants.rule import has_setup
+from flexenv.baselines.policies.plants.rule_table import RuleRows
 from flexenv.demand.streams import random_bits, uniform
+from flexenv.plant.plant import Plant
 from flexenv.problem.dynamics import (
     CAPACITY,
     CARRYOVER,
@@ -255,9 +257,9 @@ def sweep(
         value = urgency[n] if plan[n] <= 0 and n != case.kept else -np.inf
         first, second, due = max(first, value), max(second, min(first, value)), max(due, min(second, value))
     for n in range(products):
-        if not (plan[n] > 0 or n == case.kept or urgency[n] >= due or not has_setup(plant, n)):
+        if not (plan[n] > 0 or n == case.kept or urgency[n] >= due or not has_setup(Plant(plant), n)):
             continue
-        unit, tried = rule[0, STEP, n] / (4 << turn), 0
+        unit, tried = RuleRows(rule[0]).quantity_unit[n] / (4 << turn), 0
         unit = max(np.rint(unit), 1.0) if plant[WHOLE_UNITS, 0] else unit
         for ahead in range(1, products + 1):
             m = (n + ahead) % products if ahead < products else -1

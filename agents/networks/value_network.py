@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, silu
 
-from flexenv.agents.networks.plant_features import fixed_features
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.features.plant import fixed_features
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.value_moves import FIRST_ROW, LOW, PER_KNOT, Values
 from flexenv.agents.networks.valued_search import ROUNDS, ValuedSearch
-from flexenv.baselines.policies.plants import rule
 from flexenv.baselines.policies.plants.ranking import RankingPolicy
+from flexenv.baselines.policies.plants.rule import RulePolicy
+from flexenv.baselines.policies.plants.rule_table import by_state
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
@@ -28,25 +29,24 @@ MANY = 12  # products
 BENDS = 8  # of the features along a product's stock
 
 
-def _visited(model: Model, steering: Steering) -> tuple[Floats, Floats]:
+def _visited(model: Model, steering: PlantResidual) -> tuple[Floats, Floats]:
     """Each product's range of stock under the baseline, with room on both sides."""
     chains = Chains(model, stream_keys(0, Purpose.FITTING, max(512 // model.products, 16)))
     policy, table = steering.baseline, steering.rule
     for block in chains.blocks(warm_up_periods(model)):
         policy.roll(chains.stock, block)
-    view, seen = np.empty((4, model.products, len(chains.keys))), []
+    rule, seen = RulePolicy("", model, table), []
     for _ in range(200):
         policy.roll(chains.stock, next(chains.blocks(1)))
-        rule.look(model.plant.table, table, chains.stock, chains.states, view)
-        seen.append(view[rule.STOCK].copy())
+        seen.append(rule.status(chains.stock, chains.states).position)
     low, high = np.quantile(seen, [1e-3, 1 - 1e-3], axis=(0, 2))
-    margin = table[0, rule.PACE]
+    margin = by_state(table).urgency_unit[0]
     return np.maximum(low - 2 * margin, np.where(model.loses_sales, 0, -np.inf)), high + 2 * margin + (
         high - low
     ) / 8
 
 
-def _priced_curves(model: Model, steering: Steering) -> Callable[[Floats], Floats] | None:
+def _priced_curves(model: Model, steering: PlantResidual) -> Callable[[Floats], Floats] | None:
     """Among many products one's curve is lost in the others' noise, so `lookahead`'s are the first guess."""
     baseline = steering.baseline
     if model.products > MANY and isinstance(baseline, RankingPolicy) and baseline.has_curves:
@@ -57,7 +57,7 @@ def _priced_curves(model: Model, steering: Steering) -> Callable[[Floats], Float
 class ValueNetwork(nn.Module):
     rounds: Tensor  # of search; none until the values are worth following
 
-    def __init__(self, model: Model, width: int, steering: Steering, span: Tensor | None = None) -> None:
+    def __init__(self, model: Model, width: int, steering: PlantResidual, span: Tensor | None = None) -> None:
         """`span` is a saved network's: the range of stock that its tables cover."""
         super().__init__()
         span = torch.tensor(np.array(_visited(model, steering))) if span is None else span
@@ -85,7 +85,7 @@ class ValueNetwork(nn.Module):
         self._grid, self._knots = np.array([low[kinds], 1 / spacing[kinds], kinds * knots]), knots
         self._shape = model.states, *stock.shape
 
-        along, pace = ((stock.T - low) / (high - low)).T, table[0, rule.PACE, firsts]
+        along, pace = ((stock.T - low) / (high - low)).T, by_state(table).urgency_unit[0, firsts]
         above = (stock - model.levels.exposure[:, firsts, None]) / pace[:, None]
         columns = [
             4 * along - 2,

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.value_moves import LOW, Case, Values, luck_of, price, sweep
 from flexenv.baselines.policies.compiled_policy import PlantPolicy
-from flexenv.baselines.policies.plants.rule import STOCK, URGENCY, look
+from flexenv.baselines.policies.plants.ranking import RankingPolicy
+from flexenv.baselines.policies.plants.rule import Status, assess
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import random_bits, uniform
+from flexenv.plant.plant import Plant
+from flexenv.plant.stock import unpack
 from flexenv.problem.dynamics import advance, carried, position
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints, kernel
@@ -43,14 +46,14 @@ def _improve(
     """If `record` [row, chain] has rows, explore in period `t` of the block, and note what learning needs."""
     products, chains = plant.shape[1], len(states)
     view, work = np.empty((4, products, chains)), np.empty((5, products))
-    look(plant, rule, stock, states, view)
+    assess(Plant(plant), rule, unpack(Plant(plant), stock), states, Status(view))
     seen, positions, plan, urgency, surprises = work[0], work[1], work[2], work[3], work[4]
     pooled = np.empty((2, len(values.weights)), np.float32)
     for i in range(chains):
         case, is_known = Case(states[i], carried(plant, stock, i), seen, positions, plan, pooled), True
         for n in range(products):
-            seen[n], positions[n] = view[STOCK, n, i], position(plant, stock, n, i)
-            plan[n], urgency[n] = plans[n, i], view[URGENCY, n, i]
+            seen[n], positions[n] = Status(view).position[n, i], position(plant, stock, n, i)
+            plan[n], urgency[n] = plans[n, i], Status(view).urgency[n, i]
             is_known &= seen[n] >= values.grid[LOW, n]
         price(plant, values, case)
         # Below the tables the baseline takes over, so it clears any deep backlog.
@@ -76,14 +79,15 @@ def _improve(
 class ValuedSearch(PlantPolicy):
     """With no `rounds` it is the baseline."""
 
-    def __init__(self, model: Model, steering: Steering, values: Values, rounds: int) -> None:
+    def __init__(self, model: Model, steering: PlantResidual, values: Values, rounds: int) -> None:
+        RankingPolicy.check("pi", model)
         super().__init__("pi", model)
         self._baseline, self._parts = steering.baseline, (model.plant.table, steering.rule, values, rounds)
         self._calm = Exploring(0.0, 0.0, model.mean)
 
     def _plans(self, stock: Floats, states: Ints, *learning: *tuple[Exploring, Block, int, Floats]) -> Floats:
         plans = np.ascontiguousarray(self._baseline.plans(stock, states))
-        _improve(*self._parts, stock, states, plans, *learning)
+        _improve(*self._parts, np.ascontiguousarray(stock), states, plans, *learning)
         return plans
 
     def _roll(

@@ -10,14 +10,9 @@ import torch
 from numpy.typing import ArrayLike
 
 from flexenv.agents.networks.architectures import actor_network
-from flexenv.agents.networks.rationing import Rationing
-from flexenv.agents.networks.steering import (
-    BASELINE_TENSORS,
-    AnySteering,
-    Steering,
-    fitted_steering,
-    stored_steering,
-)
+from flexenv.agents.networks.outputs.choice import LAYER_TENSORS, fitted_residual, output_layer
+from flexenv.agents.networks.outputs.layer import OutputLayer
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
@@ -25,7 +20,6 @@ from flexenv.demand.sampling import Block
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import Model, model_of
 from flexenv.scoring.policy import as_stock
-from flexenv.stepping.spaces import Codec
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, UnsupportedError
 from flexenv.support.files import check_writable, write_atomic
@@ -71,30 +65,26 @@ class Agent:
                 "train it there"
             )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
-        steering, own = self._steering(), self._weights
+        self._layer = layer = self._output_layer()
+        own = self._weights
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
             self._network: torch.nn.Module
-            if description.algo == "pi" and isinstance(steering, Steering):
-                self._network = ValueNetwork(self._model, settings.width, steering, own.get("span"))
+            if description.algo == "pi" and isinstance(layer, PlantResidual):
+                self._network = ValueNetwork(self._model, settings.width, layer, own.get("span"))
             else:
-                self._network = actor_network(self._model, settings, steering.rule if steering else None)
-        load_weights(
-            self._network, {name: each for name, each in own.items() if name not in BASELINE_TENSORS}
-        )
-        self._planner = steering or (Rationing(self._model) if settings.rationing else Codec(self._model))
+                self._network = actor_network(self._model, settings, layer.rule)
+        load_weights(self._network, {name: each for name, each in own.items() if name not in LAYER_TENSORS})
         self._compiled = self._network.policy() if isinstance(self._network, ValueNetwork) else None
 
-    def _steering(self) -> AnySteering | None:
+    def _output_layer(self) -> OutputLayer:
         """On another instance the baseline is fitted anew."""
         start, home = self.description.settings.start, self.description.instance
         if start != "rule" and not home.features:  # its network sees no pipeline or set-up
             self._model.require(f"an agent for the paper's model, trained on {home.name}")
-        if start == "scratch":
-            return None
-        if self._is_away:
+        if self._is_away and start != "scratch":
             only_rule = home.features and not self._model.features  # a plant's network reads the rule
-            return fitted_steering(self._model, "rule" if only_rule else start, self.description.seed)
-        return stored_steering(self._model, self._weights)
+            return fitted_residual(self._model, "rule" if only_rule else start, self.description.seed)
+        return output_layer(self._model, self.description.settings, self.description.seed, self._weights)
 
     @property
     def label(self) -> str:
@@ -134,7 +124,7 @@ class Agent:
             chunks = torch.split(torch.from_numpy(stock.astype(np.float32)), cases, 1)
             their_states = torch.split(torch.from_numpy(states), cases)
             controls = torch.cat(list(map(self._network, chunks, their_states)), 2)
-            plans = self._planner.plans(controls.tanh().flatten(0, 1).numpy().T, stock.T, states)
+            plans = self._layer.plans(controls.tanh().flatten(0, 1).numpy().T, stock.T, states)
         return plans if np.ndim(inventory) > 1 else plans[0]
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

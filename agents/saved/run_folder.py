@@ -2,6 +2,9 @@
 
 import csv
 import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from torch import Tensor
@@ -31,13 +34,27 @@ def check_free(folder: Path, *, may_exist: bool) -> None:
         )
 
 
+@contextmanager
+def unless_locked(path: Path) -> Iterator[None]:
+    """For logs and reports. Windows locks a file that a viewer has open, and that must not end a run."""
+    try:
+        yield
+    except OSError as error:
+        warnings.warn(
+            f"{path} was not updated ({error.strerror}); close any program that has it open", stacklevel=1
+        )
+
+
 class RunFolder:
     def __init__(self, path: Path, description: Description) -> None:
         self._path, self._description = path, description
 
     def start(self) -> None:
-        for path in run_files(self._path):
-            path.unlink()
+        for path in reversed(run_files(self._path)):  # reports first, since a viewer may have locked them
+            try:
+                path.unlink()
+            except OSError as error:
+                raise InputError(f"{path}: {error.strerror}; close any program that has it open") from None
         write_atomic(self._path / DESCRIPTION_FILE, self._description.to_json())
 
     def read_checkpoint(self) -> tuple[dict[str, Tensor], list[Row]]:
@@ -63,8 +80,10 @@ class RunFolder:
         table = csv.DictWriter(text, list(columns), lineterminator="\n")
         table.writeheader()
         table.writerows(history)
-        write_atomic(self._path / LOG_FILE, text.getvalue(), overwrite=True)
-        self._add_events(history[-1])
+        with unless_locked(self._path / LOG_FILE):
+            write_atomic(self._path / LOG_FILE, text.getvalue(), overwrite=True)
+        with unless_locked(self._path / EVENT_FILES):
+            self._add_events(history[-1])
 
     def _add_events(self, row: Row) -> None:
         from torch.utils.tensorboard import SummaryWriter

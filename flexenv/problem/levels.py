@@ -22,10 +22,10 @@ class Levels(NamedTuple):
     reorder: Floats  # the position from which down a set-up is due
     target: Floats  # the position to make up to
     spread: Floats  # the standard deviation of that demand
-    lot: Floats  # the economic order quantity; 0 without set-ups
+    lot: Floats  # the economic order quantity, and at least a batch; 0 without set-ups or batches
 
 
-def _lots(model: Any) -> Floats:
+def _economic_lots(model: Any) -> Floats:
     if model.carryover and model.products == 1:
         return np.zeros(1)
     economic = np.sqrt(2 * model.setup_cost * model.long_run_mean / model.holding)
@@ -43,7 +43,8 @@ def textbook_levels(model: Any) -> Levels:
         exposure += first * (ahead <= model.lead_time)
         variance += (second - first**2).clip(min=0) * (ahead <= model.lead_time)
         first, second = model.transitions @ first, model.transitions @ second
-    deviation, lot = np.sqrt(variance), _lots(model)
+    batch = np.maximum(model.plant.min_batch, model.plant.batch_multiple)
+    deviation, lot = np.sqrt(variance), np.maximum(_economic_lots(model), batch)
     chance = model.holding / (model.holding + model.shortage)
     base = np.where(
         model.lead_time, (exposure - deviation * special.ndtri(chance)).clip(min=0), model.newsvendor

@@ -8,18 +8,19 @@ from stable_baselines3 import PPO
 
 from flexenv import InputError, UnsupportedError, evaluate
 from flexenv.agents import ProductPolicy, load_agent, train, training
-from flexenv.agents.networks.plant_features import PlantFeatures
-from flexenv.agents.networks.smooth_rule import SmoothRule
-from flexenv.agents.networks.steering import Steering
+from flexenv.agents.networks.features.plant import PlantFeatures
+from flexenv.agents.networks.outputs import choice
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
+from flexenv.agents.networks.outputs.smooth_rule import SmoothRule
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.agents.networks.valued_search import LAST, TAKEN
 from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.baselines import optimal
-from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
-from flexenv.baselines.policies.plants.rule import TARGET, RulePolicy
+from flexenv.baselines.policies.plants.rule import RulePolicy
+from flexenv.baselines.policies.plants.rule_table import EVERYTHING, by_state, textbook_rule
 from flexenv.demand.streams import stream_keys
+from flexenv.plant.feasibility import check_plans
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import check_plans
 from flexenv.problem.states import extras
 from flexenv.scoring.rollout import Chains
 from flexenv.scoring.score import Estimate
@@ -34,15 +35,15 @@ BRIEF = {
 }
 
 
-def steering_of(model, table=None):
+def residual_of(model, table=None):
     table = textbook_rule(model, EVERYTHING) if table is None else table
-    return Steering(model, {"rule": torch.from_numpy(table)})
+    return PlantResidual.of(model, table)
 
 
 @pytest.fixture(autouse=True)
 def unfitted_rule(monkeypatch):
     """Starting from textbook levels saves the fit, and leaves the learner something to find."""
-    monkeypatch.setattr(training, "fitted_steering", lambda model, *_: steering_of(model))
+    monkeypatch.setattr(choice, "fitted_residual", lambda model, *_: residual_of(model))
 
 
 @pytest.fixture(scope="module")
@@ -80,12 +81,10 @@ def test_the_torch_rule_is_the_compiled_one(seed, random_plant):
         SmoothRule(model, table, torch.device("cpu")),
         [torch.tensor(a).float() for a in (stock[:4].T, pipeline, controls)],
     )
-    position, pressure, features = smooth.look(*tensors[:2], torch.tensor(states))
-    assert features.numpy() == pytest.approx(PlantFeatures(model, table)(states, stock)[0], abs=1e-3)
-    compiled = steering_of(model, table).plans(controls.transpose(1, 0, 2).reshape(300, -1), stock.T, states)
-    assert smooth.plans(position, pressure, tensors[2], torch.tensor(states)).numpy() == pytest.approx(
-        compiled, abs=0.01
-    )
+    seen = smooth.assess(*tensors[:2], torch.tensor(states))
+    assert seen.features.numpy() == pytest.approx(PlantFeatures(model, table)(states, stock)[0], abs=1e-3)
+    compiled = residual_of(model, table).plans(controls.transpose(1, 0, 2).reshape(300, -1), stock.T, states)
+    assert smooth.plans(seen, tensors[2], torch.tensor(states)).numpy() == pytest.approx(compiled, abs=0.01)
 
 
 @pytest.mark.parametrize("algo", BRIEF)
@@ -126,8 +125,8 @@ def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, mon
 def test_a_learner_mends_a_rule_that_holds_too_much(algo, settings, line, monkeypatch):
     best, model = optimal(line).optimum.cost, model_of(line)
     table = textbook_rule(model, EVERYTHING)
-    table[:, TARGET] += 3
-    monkeypatch.setattr(training, "fitted_steering", lambda *_: steering_of(model, table))
+    by_state(table).target[:] += 3
+    monkeypatch.setattr(choice, "fitted_residual", lambda *_: residual_of(model, table))
     start = evaluate(RulePolicy("", model, table), line, periods=50_000).cost
     agent = train(line, algo=algo, settings={**settings, "checkpoints": 1})
     assert evaluate(agent, line, periods=50_000).cost - best < (start - best) / 3
@@ -142,6 +141,16 @@ def test_what_cannot_work_is_refused_with_the_reason(machine):
         train(machine, settings={"network": "mlp"})
     with pytest.raises(UnsupportedError, match="setup_cost"):
         load_agent("ppo@stated/t9r7", machine)
+
+
+def test_batches_are_honoured_or_refused(plant):
+    instance = plant(12, dict(demand=3, min_batch=5), dict(demand=2, batch_multiple=4, setup_cost=9))
+    for algo in ("pi", "pathwise"):
+        with pytest.raises(UnsupportedError, match=r"use pi, auto or ppo|min_batch, batch_multiple"):
+            train(instance, algo=algo)
+    agent = train(instance, algo="ppo", settings={**BRIEF["ppo"], "checkpoints": 1})
+    first, second = agent(np.random.default_rng(0).integers(-9, 9, (200, 2))).T
+    assert (first[first > 0].min(), set(second)) == (5, {0, 4, 8, 12})
 
 
 def test_product_policy_saves_and_loads_on_a_plant(machine, tmp_path):
@@ -173,7 +182,7 @@ def test_the_search_gives_feasible_plans_and_prices_them_as_the_network_does(see
     model = model_of(random_plant(seed, 5))
     torch.manual_seed(seed)
     network, chains = (
-        ValueNetwork(model, 8, steering_of(model)),
+        ValueNetwork(model, 8, residual_of(model)),
         Chains(model, stream_keys(seed, 1, 40)),
     )
     torch.nn.init.normal_(network.weights)
@@ -181,7 +190,7 @@ def test_the_search_gives_feasible_plans_and_prices_them_as_the_network_does(see
     policy = network.policy()
     for _ in range(8):
         plans = policy.plans(chains.stock, chains.states).T
-        assert check_plans(plans, model, chains.stock, chains.states).tolist() == plans.tolist()
+        assert check_plans(plans, model.plant, chains.stock, chains.states).tolist() == plans.tolist()
         states, [block] = chains.states, chains.blocks(1)
         [record] = policy.explore(chains.stock, block, 0.5, network.scale)[1]
         rows, weights, known = network.rows(record[:5].T, states, record[LAST].astype(int))

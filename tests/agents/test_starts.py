@@ -1,4 +1,4 @@
-"""What training starts from, and the layers through which a network steers a baseline."""
+"""What training starts from, and the layers through which a network corrects a baseline."""
 
 import json
 
@@ -9,16 +9,16 @@ import torch
 from flexenv import UnsupportedError, evaluate, generate_instance
 from flexenv.agents import load_agent, train, training
 from flexenv.agents.learners.sb3 import TrainingEnv
-from flexenv.agents.networks import steering
-from flexenv.agents.networks.path_steering import PathSteering
+from flexenv.agents.networks.outputs import choice
+from flexenv.agents.networks.outputs.path_residual import PathResidual
 from flexenv.agents.networks.value_network import ValueNetwork
 from flexenv.baselines import af, tuned
+from flexenv.baselines.policies.fitting.evolution import Evolution
 from flexenv.baselines.policies.plants import lookahead
-from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
-from flexenv.baselines.policies.plants.rule import TARGET
+from flexenv.baselines.policies.plants.rule_table import EVERYTHING, textbook_rule
 from flexenv.demand.streams import stream_keys
+from flexenv.plant.feasibility import check_plans
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import check_plans
 from flexenv.scoring.rollout import Chains
 from flexenv.scoring.score import Estimate
 
@@ -26,19 +26,16 @@ BRIEF = {"envs": 8, "steps": 128, "checkpoints": 1}
 
 
 @pytest.fixture
-def poor_rule(monkeypatch):
+def poor_rule(monkeypatch, tmp_path_factory):
     """`lookahead` wins even unfitted, which saves both fits."""
 
-    def hoarding(model, _):
-        table = textbook_rule(model, EVERYTHING)
-        table[:, TARGET] += 20 * model.scale
-        return table
+    def unfitted(model, seed, among):
+        return lookahead.lookahead(model.instance), textbook_rule(model, EVERYTHING)
 
-    monkeypatch.setattr(steering, "full_rule", hoarding)
-    monkeypatch.setattr(lookahead, "evolve", lambda _, __, start, *rest: start)
-    yield
-    steering.fitted_steering.cache_clear()
-    lookahead._fitted.cache_clear()  # noqa: SLF001
+    monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path_factory.mktemp("unfitted")))
+    monkeypatch.setattr(choice, "tuned_on_plant", unfitted)
+    monkeypatch.setattr(choice, "full_rule", lambda model, _: textbook_rule(model, EVERYTHING))
+    monkeypatch.setattr(Evolution, "run", lambda search, **_: search.point)
 
 
 @pytest.fixture
@@ -108,13 +105,13 @@ def test_on_the_papers_model_it_is_tuned(algo, seasonal, machine, nothing_learne
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_steered_lookahead_stays_feasible_and_makes_more_when_told_to(seed, random_plant, poor_rule):
+def test_corrected_lookahead_stays_feasible_and_makes_more_when_told_to(seed, random_plant, poor_rule):
     model = model_of(random_plant(seed, 3, lead_time=seed % 2))
     policy = lookahead.lookahead(model.instance)
     (stock, states), terms = visited(model, policy), policy.values.terms.copy()
     controls = np.random.default_rng(seed).uniform(-4, 4, (3, 3, len(states))).astype(np.float32)
     plans = policy.plans(stock, states, controls).T
-    assert check_plans(plans, model, stock, states) == pytest.approx(plans)
+    assert check_plans(plans, model.plant, stock, states) == pytest.approx(plans)
     assert np.array_equal(policy.values.terms, terms)
     assert policy.plans(stock, states, 0 * controls) == pytest.approx(policy.plans(stock, states))
     less, more = (policy.plans(stock, states, np.full_like(controls, each)).sum() for each in (-1, 1))
@@ -124,7 +121,7 @@ def test_steered_lookahead_stays_feasible_and_makes_more_when_told_to(seed, rand
 def test_among_many_products_untrained_values_are_as_good_as_the_priced_ones(poor_rule):
     instance = generate_instance(13, load=0.7, setup_cost=200, setup_time=5)
     model = model_of(instance)
-    start = steering.fitted_steering(model, "tuned", 0)
+    start = choice.fitted_residual(model, "tuned", 0)
     network = ValueNetwork(model, 8, start)
     network.follow_values()
     ours, theirs = (evaluate(each, instance, periods=1).cost for each in (network.policy(), start.baseline))
@@ -134,7 +131,7 @@ def test_among_many_products_untrained_values_are_as_good_as_the_priced_ones(poo
 
 def test_the_gradient_through_the_path_is_the_finite_difference(seasonal):
     model, random = model_of(seasonal), np.random.default_rng(0)
-    layer = PathSteering(model, {"path": torch.from_numpy(af(seasonal).path)})
+    layer = PathResidual(model, {"path": torch.from_numpy(af(seasonal).path)})
     states, weights = random.integers(model.states, size=200), random.normal(size=(3, 200))
     inputs = [random.uniform(-1, 1, (3, 3, 200)), random.normal(2, 6, (3, 200))]
     plans, pull_back = layer(states, *inputs)
@@ -150,7 +147,7 @@ def test_the_gradient_through_the_path_is_the_finite_difference(seasonal):
 def test_a_regrouped_group_stays_together_under_the_same_actions(machine, poor_rule):
     model, settings = model_of(machine), training.describe(machine, "ppo", 0, {"envs": 8}).settings
     env, random = (
-        TrainingEnv(model, settings, steering.fitted_steering(model, "rule", 0)),
+        TrainingEnv(model, settings, choice.fitted_residual(model, "rule", 0)),
         np.random.default_rng(0),
     )
     env.seed(0)

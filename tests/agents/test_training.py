@@ -1,8 +1,11 @@
 import csv
+import random
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from flexenv import ConvergenceError, InputError, TooLargeError, evaluate
@@ -60,6 +63,31 @@ def test_a_resumed_run_equals_an_unbroken_one(seasonal, algo, tmp_path, monkeypa
             briefly(seasonal, algo, out=tmp_path)
     stopped, resumed = load_agent(tmp_path), briefly(seasonal, algo, out=tmp_path, resume=True)
     assert stopped.digest != resumed.digest == briefly(seasonal, algo).digest == load_agent(tmp_path).digest
+
+
+@pytest.mark.parametrize("algo", ["pathwise", "ppo"])
+def test_adam_learns_and_the_callers_generators_are_left_alone(tiny, algo, validation_costs):
+    def generators():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before, stock = generators(), np.arange(-40, 40).reshape(-1, 2)
+    slow, fast = (briefly(tiny, algo, {"optimizer": "adam", "learning_rate": rate}) for rate in (1e-9, 0.02))
+    assert not np.array_equal(slow(stock), fast(stock))
+    assert generators() == before
+
+
+def test_a_log_that_a_viewer_has_locked_does_not_end_the_run(tiny, tmp_path, monkeypatch, validation_costs):
+    replace = Path.replace
+
+    def locked(source, target):
+        if target.name == "progress.csv" and target.exists():
+            raise PermissionError(13, "Permission denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    with pytest.warns(UserWarning, match="progress.csv was not updated"):
+        agent = briefly(tiny, out=tmp_path)
+    assert (agent.history[-1]["steps"], load_agent(tmp_path).digest) == (1536, agent.digest)
 
 
 def test_another_seed_gives_another_agent(tiny, validation_costs):

@@ -9,17 +9,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from flexenv.baselines.policies.compiled_policy import play
 from flexenv.baselines.policies.paper.lockstep import FEWEST_CHAINS, MARGIN, MOST_PRODUCTS, roll_in_lockstep
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import ROUNDING_SLOT, check_seed, uniform
-from flexenv.problem.dynamics import CAPACITY, WHOLE_UNITS, position, transition, whole_part
+from flexenv.plant.plant import Plant
+from flexenv.plant.stock import Stock, position
+from flexenv.plant.transition import transition, whole_part
 from flexenv.problem.model import Model
-from flexenv.problem.states import positions
-from flexenv.scoring.policy import as_stock
-from flexenv.support.compiled import Floats, Ints, inline_kernel, kernel, summing_kernel
+from flexenv.problem.problem import Problem
+from flexenv.scoring.plant_policy import KernelPolicy, compile_rollout
+from flexenv.support.compiled import Floats, Ints, Keys, inline_kernel, kernel, summing_kernel
 
 
 @summing_kernel
@@ -117,30 +117,27 @@ def _roll(path: Floats, capacity: float, whole_units: bool, stocks: Floats, bloc
     return levels
 
 
-@kernel
-def _roll_positions(path: Floats, plant: Floats, stock: Floats, block: Block) -> Floats:
-    products, periods, chains = block.demand.shape
-    levels, work = np.empty(block.demand.shape), np.empty((2 * products, chains))
-    plans, places, plan = np.empty((products, chains)), np.empty(products), np.empty(products)
-    for t in range(periods):
-        for i, state in enumerate(block.states[t]):
-            for n in range(products):
-                places[n] = position(plant, stock, n, i)
-            allocate(path, state, places, plant[CAPACITY + state, 0], plan)
-            if plant[WHOLE_UNITS, 0]:
-                _round_randomly(plan, uniform(block.keys[t, i], ROUNDING_SLOT))
-            for n in range(products):
-                plans[n, i] = plan[n]
-        play(plant, stock, plans, block, t, work, levels)
-    return levels
+@inline_kernel
+def _plan_on_plant(
+    plant: Plant, tables: tuple[Floats, Floats], stock: Stock, states: Ints, keys: Keys, plans: Floats
+) -> None:
+    path, scratch = tables
+    positions, plan = scratch[0], scratch[1]
+    for i in range(len(states)):
+        for n in range(plant.products):
+            positions[n] = position(plant, stock, n, i)
+        allocate(path, states[i], positions, plant.capacity[states[i]], plan)
+        if plant.whole_units:
+            _round_randomly(plan, uniform(keys[i], ROUNDING_SLOT))
+        for n in range(plant.products):
+            plans[n, i] = plan[n]
 
 
 def check_papers_policy(model: Model) -> None:
-    """Inventory positions move as the paper's stock does, whatever the lead times and shifts."""
-    model.require("the paper's policies", "lead_time", "capacity", instead="base_stock, s_s or tuned")
+    BaseStockPolicy.check("the paper's policies", model)
 
 
-class BaseStockPolicy:
+class BaseStockPolicy(KernelPolicy):
     """Produces up to its base-stocks, and rations the capacity when they are out of reach.
 
     Call it with net inventories (one state, or a row each) and, if the instance has them, demand states
@@ -148,6 +145,10 @@ class BaseStockPolicy:
     `base_stocks` is [product], or [state, product] where they follow the demand state. `parameters`
     holds what fitting chose, such as `weights` or `order`.
     """
+
+    # Inventory positions move as the paper's stock does, whatever the lead times and shifts.
+    handles, instead = ("lead_time", "capacity"), "base_stock, s_s or tuned"
+    rollout = compile_rollout(_plan_on_plant)
 
     def __init__(
         self,
@@ -159,7 +160,7 @@ class BaseStockPolicy:
     ) -> None:
         """`path` is [knot, product] or [state, knot, product]; its last segment goes on for ever."""
         check_papers_policy(model)
-        self.name, self.parameters = name, dict(parameters or {})
+        super().__init__(name, model, parameters)
         self._model = model
         self.path = np.array(np.broadcast_to(path, (model.states, *path.shape[-2:])), order="C")
         self.base_stocks: Floats = np.array(
@@ -170,25 +171,25 @@ class BaseStockPolicy:
     def __repr__(self) -> str:
         return f"<{self.name}: base-stocks {np.array2string(self.base_stocks, precision=2, threshold=30)}>"
 
-    def __call__(
-        self, inventory: ArrayLike, demand_state: ArrayLike | None = None, pipeline: ArrayLike | None = None
-    ) -> Floats:
-        stock, states = as_stock(self._model, inventory, demand_state, pipeline)
-        places = np.ascontiguousarray(positions(self._model, stock).T)
+    def tables(self, cases: int) -> tuple[Floats, Floats]:
+        return self.path, np.empty((2, self._model.products))
+
+    def plans(self, stock: Floats, states: Ints) -> Floats:
+        """Whole units are rounded by the policy's own random numbers."""
+        positions = np.ascontiguousarray(Stock.of(self._model.plant, stock).position.T)
         chances = self._rounding.random(len(states) if self._model.whole_units else 0)
-        return _plans(self.path, self._model.capacities, places, states, chances).reshape(np.shape(inventory))
+        return _plans(self.path, self._model.capacities, positions, states, chances).T
 
-    def suits(self, model: Model) -> bool:
-        return self._model.has_same_plans(model)
+    def suits(self, problem: Problem) -> bool:
+        return isinstance(problem, Model) and self._model.has_same_plans(problem)
 
-    def roll(self, inventory: Floats, block: Block, /) -> Floats:
-        if self._model.features:
-            return _roll_positions(self.path, self._model.plant.table, inventory, block)
-        if len(inventory) <= MOST_PRODUCTS and inventory.shape[1] >= FEWEST_CHAINS:
-            return roll_in_lockstep(
-                self.path, self._model.capacity, self._model.whole_units, inventory, block
-            )
-        stocks = inventory.T.copy()
-        levels = _roll(self.path, self._model.capacity, self._model.whole_units, stocks, block)
-        inventory[:] = stocks.T
+    def roll(self, stock: Floats, block: Block, /) -> Floats:
+        model = self._model
+        if model.features:
+            return super().roll(stock, block)
+        if len(stock) <= MOST_PRODUCTS and stock.shape[1] >= FEWEST_CHAINS:
+            return roll_in_lockstep(self.path, model.capacity, model.whole_units, stock, block)
+        by_chain = stock.T.copy()
+        levels = _roll(self.path, model.capacity, model.whole_units, by_chain, block)
+        stock[:] = by_chain.T
         return levels

@@ -23,7 +23,7 @@ Order = tuple[int, ...]
 
 TRIAL, FINAL = 0.25, 2.0  # lengths of a fitting run, in scoring runs
 EXHAUSTIVE_PRODUCTS = 4
-SPREADS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # log m for three products; see `_ladder`
+SPREADS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # log m for three products; see `_geometric_weights`
 
 
 class Fit(NamedTuple):
@@ -80,21 +80,21 @@ def _best_symmetric(model: Model, seed: int) -> Fit:
     return _fit(model, _balancing_path(np.ones(model.products)), seed, FINAL)
 
 
-def _ladder(order: Order, spread: float) -> Floats:
+def _geometric_weights(order: Order, spread: float) -> Floats:
     """Lemma 6's weights 1, m, m**2, ... along the order. With more products, a spread means a smaller m."""
     log_m = spread * math.sqrt(2 / max(len(order) - 1, 1))
     return np.asarray(np.exp(log_m * np.argsort(order)))
 
 
 @lru_cache(maxsize=8)
-def _best_ladder(model: Model, seed: int) -> tuple[Floats, Fit]:
+def _best_geometric(model: Model, seed: int) -> tuple[Floats, Fit]:
     orders = _orders(model)
     costs: dict[tuple[Order, float], float] = {}
     with progress("search", unit="weightings") as bar:
 
         def best_with(*candidates: tuple[Order, float]) -> tuple[Order, float]:
             new = [candidate for candidate in candidates if candidate not in costs]
-            paths = (_balancing_path(_ladder(*candidate)) for candidate in new)
+            paths = (_balancing_path(_geometric_weights(*candidate)) for candidate in new)
             costs.update(zip(new, _trial_costs(model, paths, seed), strict=True))
             bar.update(len(new))
             return min(costs, key=costs.__getitem__)
@@ -103,7 +103,7 @@ def _best_ladder(model: Model, seed: int) -> tuple[Floats, Fit]:
         order, spread = best_with(*((order, spread) for spread in SPREADS))
         for factor in (2**0.5, 2**0.25):
             order, spread = best_with((order, spread / factor), (order, spread * factor))
-    weights = _ladder(order, spread)
+    weights = _geometric_weights(order, spread)
     return weights, _fit(model, _balancing_path(weights), seed, FINAL)
 
 
@@ -160,7 +160,7 @@ def search(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseS
     """The best weights 1, m, m**2, ... over the orders tried, from m = 1 (symmetric) up to priority."""
     model = model_of(load_instance(instance))
     even = np.ones(model.products), _best_symmetric(model, seed)
-    weights, fit = min(even, _best_ladder(model, seed), key=lambda candidate: candidate[1].cost)
+    weights, fit = min(even, _best_geometric(model, seed), key=lambda candidate: candidate[1].cost)
     order, strict = _best_priority(model, seed)
     if strict.cost < fit.cost:
         return _priority_policy("search", model, order, strict.base_stocks, seed)

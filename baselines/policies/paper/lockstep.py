@@ -8,7 +8,7 @@ import numpy as np
 
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import ROUNDING_SLOT, uniform
-from flexenv.problem.dynamics import transition, whole_part
+from flexenv.plant.transition import transition, whole_part
 from flexenv.support.compiled import Floats, Ints, filling_kernel, vector_kernel
 
 MOST_PRODUCTS, FEWEST_CHAINS = 16, 16  # beyond these, one chain at a time is quicker

@@ -7,16 +7,16 @@ answers for the shortfalls it leaves to later periods. A step costs the same per
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
 from flexenv.baselines.bounds.myopic import FAR
+from flexenv.baselines.policies.fitting.store import stored_fit
 from flexenv.baselines.policies.paper.af import af_path
 from flexenv.baselines.policies.paper.allocation import BaseStockPolicy, allocate
 from flexenv.baselines.policies.paper.balancing import search
 from flexenv.demand.streams import Purpose, stream_keys
-from flexenv.problem.dynamics import transition
+from flexenv.plant.transition import transition
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.scoring.evaluation import default_periods, score_policy
@@ -136,7 +136,6 @@ def _descend(model: Model, path: Floats, seed: int) -> Iterator[Floats]:
             yield np.minimum.accumulate(path, axis=1)
 
 
-@lru_cache(maxsize=2)
 def _best_path(model: Model, seed: int) -> Floats:
     starts = [af_path(model), search(model.instance, seed=seed).path]
     descents = [_descend(model, path, seed) for path in starts]
@@ -150,4 +149,5 @@ def _best_path(model: Model, seed: int) -> Floats:
 
 
 def tuned_path(model: Model, seed: int) -> BaseStockPolicy:
-    return BaseStockPolicy("tuned", model, _best_path(model, seed), seed)
+    fit = stored_fit(model, "tuned", seed, lambda: {"path": _best_path(model, seed)})
+    return BaseStockPolicy("tuned", model, fit["path"], seed)

@@ -6,6 +6,7 @@ solves no further program.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -13,18 +14,20 @@ import numpy as np
 from flexenv.baselines.bounds.own_program import Effort, OwnProgram
 from flexenv.baselines.bounds.priced import kinds, market_of
 from flexenv.baselines.bounds.tariff import CAPACITY, LARGE_LOTS, SETUP, carries_setup, has_setups
-from flexenv.baselines.policies.fitting.evolution import evolve
-from flexenv.baselines.policies.plants import ranking
-from flexenv.baselines.policies.plants.ranking import RankingPolicy, Values
-from flexenv.demand.streams import check_seed
+from flexenv.baselines.policies.fitting.assortment import Mask, best_to_give_up, sole_survivor
+from flexenv.baselines.policies.fitting.evolution import Evolution
+from flexenv.baselines.policies.fitting.store import Fit, stored_fit
+from flexenv.baselines.policies.plants.ranking import RankingPolicy, Terms, Values, cost_unit
+from flexenv.baselines.policies.plants.rule_table import NEVER
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
+from flexenv.scoring.rollout import Roller
 from flexenv.support.compiled import Floats, Ints
 from flexenv.support.errors import TooLargeError
 
 MAX_SIZE = 2000  # products times states
 CELLS = 3e5  # in all tables
-WORK = 2e7  # product-periods of simulation
+WORK = 7e6  # product-periods of simulation
 
 
 def _queues(program: OwnProgram) -> Ints:
@@ -57,7 +60,7 @@ def _price_changes(model: Model, prices: Floats, cost: float) -> dict[str, Float
     return {"capacity_price": capacity, "large_lot_price": large_lots - 2 * setup, "setup_price": setup}
 
 
-class Family:
+class PricedPolicies:
     """The policies that the parameters give. All are 0 at the bound's own prices, and 1 is a large change."""
 
     def __init__(self, model: Model) -> None:
@@ -75,18 +78,18 @@ class Family:
         self._time_price = (model.state_law @ market.prices[CAPACITY] + cost / 4) / model.mean_capacity
 
         self._indices, starts = _indices(programs)
-        self._terms = np.zeros((ranking.TERMS, model.products))
+        terms = self._terms = Terms(np.zeros((Terms.run_ahead.index + 1, model.products)))
         for n, first in kind.items():
             place = list(market.programs).index(first)
             own = programs[place]
-            described = own.step, own.levels[0], own.lead * own.is_piped, own.order + 1, starts[place]
-            self._terms[: ranking.CHARGE, n] = described
+            terms.step[n], terms.low[n], terms.lead[n] = own.step, own.levels[0], own.lead * own.is_piped
+            terms.radix[n], terms.first_queue[n] = own.order + 1, starts[place]
         self.names = [*self._slopes, "price_now", "safety", *["setup_charge"] * has_setups(model)]
         self.names += ["carry_worth", "keep", "ahead"] * carries_setup(model)
         self.names += ["drain"] * any(own.lead < model.lead_time[own.product] for own in programs)
 
-    def policy(self, parameters: Floats) -> RankingPolicy:
-        """docs/bounds.md says what each parameter does."""
+    def policy(self, parameters: Floats, given_up: Mask | None = None) -> RankingPolicy:
+        """docs/baselines.md says what each parameter does. The products `given_up` are never set up."""
         model, chosen = self.model, dict(zip(self.names, parameters.tolist(), strict=True))
         given = defaultdict(float, chosen)
         price_now = given["price_now"] * self._time_price
@@ -96,31 +99,54 @@ class Family:
         )
         to_go[:, 1:] += given["carry_worth"] * (to_go[:, 1:] - to_go[:, :1])
 
-        terms, holding = self._terms.copy(), ranking.cost_unit(model)
-        terms[ranking.LOW] += given["safety"] * model.levels.spread * (1 + has_setups(model))
-        terms[ranking.CHARGE] = model.setup_cost + price_now * model.setup_time
-        terms[ranking.CHARGE] += given["setup_charge"] * holding * (model.setup_cost + model.setup_time > 0)
-        terms[ranking.DRAIN] = model.loses_sales * (model.long_run_mean + given["drain"] * model.scale / 2)
-        terms[ranking.KEEP], terms[ranking.AHEAD] = (
+        terms, holding = Terms(self._terms.table.copy()), cost_unit(model)
+        terms.low[:] += given["safety"] * model.levels.spread * (1 + has_setups(model))
+        terms.setup_charge[:] = model.setup_cost + price_now * model.setup_time
+        terms.setup_charge[:] += given["setup_charge"] * holding * (model.setup_cost + model.setup_time > 0)
+        terms.drain[:] = model.loses_sales * (model.long_run_mean + given["drain"] * model.scale / 2)
+        terms.keep_bonus[:], terms.run_ahead[:] = (
             given["keep"] * holding,
             given["ahead"] * model.levels.lot / 4,
         )
-        return RankingPolicy(model, Values(to_go, *self._indices, terms), chosen)
+        if given_up is not None:
+            terms.setup_charge[given_up], terms.keep_bonus[given_up] = NEVER, -NEVER
+            terms.setup_charge[sole_survivor(model, given_up)] = -np.ptp(to_go)
+        return RankingPolicy(model, Values(to_go, *self._indices, terms.table), chosen)
+
+    def rollers(self, points: Floats) -> Iterator[Roller]:
+        return (self.policy(each).roll for each in points)
 
 
 @lru_cache(maxsize=2)
-def _fitted(model: Model, seed: int) -> RankingPolicy:
-    family = Family(model)
-    start = np.zeros(len(family.names))
-    return family.policy(evolve(model, lambda each: family.policy(each).roll, start, seed, WORK, "lookahead"))
+def _policies(model: Model) -> PricedPolicies:
+    return PricedPolicies(model)
+
+
+def _fit(model: Model, seed: int) -> Fit:
+    policies = _policies(model)
+    point = Evolution(model, policies.rollers, len(policies.names), seed, WORK).run(name="lookahead")
+    given_up = best_to_give_up(model, lambda each: policies.policy(point, each).roll, seed)
+    return {"given_up": given_up.astype(float), **dict(zip(policies.names, point[:, None], strict=True))}
 
 
 def lookahead(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> RankingPolicy:
-    """Look one period ahead on each product's priced values, and share the capacity by a knapsack."""
+    """Look one period ahead on each product's priced values, and share the capacity by a knapsack.
+
+    Args:
+        instance: A name, a file or an `Instance`, of up to 2,000 products times demand states. Batches are
+            refused.
+        seed: Of the demand that it is fitted on.
+
+    Returns:
+        The policy. Its `parameters` are the fitted corrections to the bound's prices.
+    """
     model = model_of(load_instance(instance))
+    RankingPolicy.check("lookahead", model)
     if model.products * model.states > MAX_SIZE:
         raise TooLargeError(
             f"lookahead: {model.instance.name} has {model.products * model.states:,} products times "
             f"states, and the limit is {MAX_SIZE:,}; use `tuned`"
         )
-    return _fitted(model, check_seed(seed))
+    fit, policies = stored_fit(model, "lookahead", seed, lambda: _fit(model, seed)), _policies(model)
+    point = np.concatenate([fit.get(name, np.zeros(1)) for name in policies.names])
+    return policies.policy(point, fit["given_up"] > 0)

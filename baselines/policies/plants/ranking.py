@@ -4,34 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexenv.baselines.policies.compiled_policy import PlantPolicy
-from flexenv.baselines.policies.plants.knapsack import AMOUNT, COST, MARKED, WEIGHT, choose
-from flexenv.demand.sampling import Block
-from flexenv.problem.dynamics import (
-    CAPACITY,
-    LEAD_TIME,
-    MEAN,
-    SETUP_TIME,
-    TIE,
-    USE,
-    WHOLE_UNITS,
-    advance_inline,
-    carried,
-    most_of,
-    pipeline_row,
-    position,
-)
+from flexenv.baselines.policies.plants.knapsack import OPTION_ROWS, Options, choose
+from flexenv.plant.plant import Plant
+from flexenv.plant.quantities import most_of
+from flexenv.plant.setups import carried, needs_setup, next_setup
+from flexenv.plant.stock import Stock, position
 from flexenv.problem.model import Model
-from flexenv.support.compiled import Float32s, Floats, Ints, inline_kernel, kernel
+from flexenv.scoring.plant_policy import KernelPolicy, compile_rollout
+from flexenv.support.compiled import Float32s, Floats, Ints, Keys, filling_kernel, inline_kernel
+from flexenv.support.named_rows import NamedRows, row
 
-# Rows of `Values.terms`. LEAD is the part of a lost-sales lead time whose orders are told apart.
-TERMS = 9
-STEP, LOW, LEAD, RADIX, QUEUES, CHARGE, DRAIN, KEEP, AHEAD = range(TERMS)
-STEERED = (LOW, CHARGE, KEEP)  # the rows that an agent's three controls move
-# Rows of a view: where a product stands in its values, its best lot without and with the set-up, and so on.
-PLACE, FIRST, LAST, IDLE, LOT, LOT_HELD, GAIN, GAIN_HELD = range(8)
 LOTS, FEW_LOTS = 10, 3  # sizes that are tried for each product, and where over that many are made
 BAND, MAX_CELLS = 32, 1024  # the capacity is cut into cells: so many to what is wanted beyond it, or at most
+_NO_CHANGES = np.empty((3, 0, 0))
+
+
+class Terms(NamedRows):
+    """[row, product]. Saved agents hold this order."""
+
+    # The lattice of the product's values.
+    step = row()
+    low = row()
+    lead = row()  # the part of a lost-sales lead time whose orders are told apart
+    radix = row()
+    first_queue = row()
+    # What fitting moves.
+    setup_charge = row()
+    drain = row()  # the demand that the other orders are taken to meet
+    keep_bonus = row()  # for making only the product that is set up
+    run_ahead = row()  # the stock that this product builds beyond its usual level
 
 
 class Values(NamedTuple):
@@ -41,14 +42,53 @@ class Values(NamedTuple):
     firsts: Ints
     ends: Ints
     queues: Ints  # [the later arrivals as a number, 2]: the first x with them, and how many there are
-    terms: Floats  # [row, product]
+    terms: Floats
 
 
-@kernel
-def best_places(values: Values) -> Ints:
+class _Changes(NamedRows):
+    """The terms that an agent's three controls move, [row, product, case]."""
+
+    low = row()
+    setup_charge = row()
+    keep_bonus = row()
+
+
+class _Survey(NamedRows):
+    """Scratch for one case, [row, product]."""
+
+    place = row()  # where the product stands in its values, and the first and last place that it can reach
+    first = row()
+    last = row()
+    idle = row()  # the value of making nothing, and not being set up afterwards
+    lot = row()  # the best, and what it gains on that
+    gain = row()
+    lot_held = row()  # the same, if it is set up afterwards
+    gain_held = row()
+    chosen_lot = row()  # before the knapsack cuts it
+
+
+class _Tables(NamedTuple):
+    values: Values
+    best: Ints
+    changes: Floats
+    survey: Floats  # scratch, as are the rest
+    options: Floats
+    knapsack: Floats
+    listed: Ints
+    counts: Ints
+    chosen: Ints
+
+
+class _Case(NamedTuple):
+    number: int
+    state: int
+    kept: int
+
+
+@filling_kernel
+def _write_best_places(values: Values, best: Ints) -> None:
     """The cheapest y [demand state, set up afterwards, x] that each x can reach with no limit on capacity."""
     to_go, firsts, ends = values.to_go, values.firsts, values.ends
-    best = np.empty((to_go.shape[0], to_go.shape[1], len(firsts)), np.int64)
     for state in range(len(best)):
         for held in range(best.shape[1]):
             own, found = to_go[state, held], 0
@@ -58,88 +98,82 @@ def best_places(values: Values) -> Ints:
                 for y in range((firsts[x + 1] if is_nested else ends[x]) - 1, firsts[x] - 1, -1):
                     found = y if own[y] <= own[found] else found
                 best[state, held, x] = found
-    return best
 
 
 @inline_kernel
-def _locate(plant: Floats, values: Values, stock: Floats, n: int, i: int, view: Floats) -> int:
+def _locate(plant: Plant, tables: _Tables, stock: Stock, n: int, i: int) -> int:
     """Return the product's x, and note its place. Backlog may lie below its range."""
-    terms = values.terms
-    lead, step, queue = int(terms[LEAD, n]), terms[STEP, n], 0
+    values, terms, survey = tables.values, Terms(tables.values.terms), _Survey(tables.survey)
+    lead, step, queue = int(terms.lead[n]), terms.step[n], 0
     if lead == 0:
-        level = position(plant, stock, n, i) - plant[LEAD_TIME, n] * terms[DRAIN, n]
+        level = position(plant, stock, n, i) - plant.lead_time[n] * terms.drain[n]
     else:  # the orders that arrive before those told apart meet steady demand
-        row, early = pipeline_row(plant, n), int(plant[LEAD_TIME, n]) - lead
-        level = stock[n, i] + stock[row, i]
+        early, level = int(plant.lead_time[n]) - lead, stock.inventory[n, i] + stock.pipeline[n, 0, i]
         for k in range(1, early + 1):
-            level = max(level - terms[DRAIN, n], 0.0) + stock[row + k, i]
+            level = max(level - terms.drain[n], 0.0) + stock.pipeline[n, k, i]
         for k in range(early + 1, early + lead):
-            queue = queue * int(terms[RADIX, n]) + int(
-                min(stock[row + k, i] / step + 0.5, terms[RADIX, n] - 1)
-            )
-    first, count = values.queues[int(terms[QUEUES, n]) + queue]
-    level -= terms[LOW, n] + terms[AHEAD, n] * (n == carried(plant, stock, i))
+            digit = int(min(stock.pipeline[n, k, i] / step + 0.5, terms.radix[n] - 1))
+            queue = queue * int(terms.radix[n]) + digit
+    queue += int(terms.first_queue[n])
+    first, count = values.queues[queue, 0], values.queues[queue, 1]
+    level -= terms.low[n] + terms.run_ahead[n] * (n == carried(plant, stock, i))
     offset = min(level / step, count - 1.0)
     x = first + int(max(offset + 0.5 * (lead > 0), 0.0))
-    view[FIRST, n], view[LAST, n] = values.firsts[x if lead else first], values.ends[x] - 1
-    view[PLACE, n] = view[FIRST, n] + offset * (lead == 0)
+    survey.first[n], survey.last[n] = values.firsts[x if lead else first], values.ends[x] - 1
+    survey.place[n] = survey.first[n] + offset * (lead == 0)
     return int(x)
 
 
 @inline_kernel
-def _value(values: Values, view: Floats, state: int, held: int, n: int, amount: float) -> float:
-    place = min(view[PLACE, n] + amount / values.terms[STEP, n], view[LAST, n])
-    below = int(max(min(place, view[LAST, n] - 1), view[FIRST, n]))
-    low, high = (
-        values.to_go[state, held, below],
-        values.to_go[state, held, min(below + 1, int(view[LAST, n]))],
-    )
+def _value(tables: _Tables, state: int, held: int, n: int, amount: float) -> float:
+    survey, to_go = _Survey(tables.survey), tables.values.to_go
+    place = min(survey.place[n] + amount / Terms(tables.values.terms).step[n], survey.last[n])
+    below = int(max(min(place, survey.last[n] - 1), survey.first[n]))
+    low, high = to_go[state, held, below], to_go[state, held, min(below + 1, int(survey.last[n]))]
     return float(low + (place - below) * (high - low))
 
 
 @inline_kernel
-def _cost(values: Values, view: Floats, state: int, held: int, n: int, amount: float, kept: int) -> float:
+def _cost(tables: _Tables, case: _Case, held: int, n: int, amount: float) -> float:
     """Against making nothing and not being set up."""
-    charge = values.terms[CHARGE, n] * (n != kept and amount > 0)
-    return float(_value(values, view, state, held, n, amount) + charge - view[IDLE, n])
+    charge = Terms(tables.values.terms).setup_charge[n] * needs_setup(n, amount, case.kept)
+    return float(_value(tables, case.state, held, n, amount) + charge - _Survey(tables.survey).idle[n])
 
 
 @inline_kernel
-def _survey(
-    plant: Floats, values: Values, best: Ints, stock: Floats, i: int, state: int, view: Floats
-) -> None:
-    kept = carried(plant, stock, i) if best.shape[1] > 1 else -1
-    for n in range(plant.shape[1]):
-        if plant[MEAN, n] == 0:
-            view[GAIN, n] = view[GAIN_HELD, n] = view[LOT_HELD, n] = 0.0
+def _find_lots(plant: Plant, tables: _Tables, stock: Stock, case: _Case) -> None:
+    """Each product's best lots, were it alone."""
+    survey, steps = _Survey(tables.survey), Terms(tables.values.terms).step
+    for n in range(plant.products):
+        survey.gain[n] = survey.gain_held[n] = survey.lot_held[n] = 0.0
+        if plant.rate[n] == 0:
             continue
-        x = _locate(plant, values, stock, n, i, view)
-        view[IDLE, n], view[LOT_HELD, n], view[GAIN_HELD, n] = (
-            _value(values, view, state, 0, n, 0.0),
-            0.0,
-            0.0,
-        )
-        most = most_of(plant, n, plant[CAPACITY + state, 0] - plant[SETUP_TIME, n] * (n != kept))
-        for held in range(best.shape[1]):
-            lot = max(best[state, held, x] - view[PLACE, n], 0.0) * values.terms[STEP, n]
-            if held and n != kept:  # it must make something to take the set-up over
-                lot = max(lot, 1.0 if plant[WHOLE_UNITS, 0] else 1e-3 * values.terms[STEP, n])
-            lot = min(np.rint(lot) if plant[WHOLE_UNITS, 0] else lot, most)
-            gain = -_cost(values, view, state, held, n, lot, kept)
-            view[LOT + held, n], view[GAIN + held, n] = lot, gain * (lot > 0 or n == kept)
+        x = _locate(plant, tables, stock, n, case.number)
+        survey.idle[n] = _value(tables, case.state, 0, n, 0.0)
+        most = most_of(plant, n, plant.capacity[case.state] - plant.setup_time[n] * (n != case.kept))
+        for held in range(tables.best.shape[1]):
+            lot = max(tables.best[case.state, held, x] - survey.place[n], 0.0) * steps[n]
+            if held and n != case.kept:  # it must make something to take the set-up over
+                lot = max(lot, 1.0 if plant.whole_units else 1e-3 * steps[n])
+            lot = min(np.rint(lot) if plant.whole_units else lot, most)
+            gain = -_cost(tables, case, held, n, lot) * (lot > 0 or n == case.kept)
+            if held:
+                survey.lot_held[n], survey.gain_held[n] = lot, gain
+            else:
+                survey.lot[n], survey.gain[n] = lot, gain
 
 
 @inline_kernel
-def _shortlist(view: Floats, kept: int, listed: Ints) -> int:
+def _shortlist(survey: _Survey, kept: int, listed: Ints) -> int:
     """Those that gain by a lot, and the two others that gain most by taking the set-up over."""
-    count, first, second = 0, -1, -1
-    for n in range(view.shape[1]):
-        if view[GAIN, n] > 0:
+    count, first, second, gains = 0, -1, -1, survey.gain_held
+    for n in range(len(listed)):
+        if survey.gain[n] > 0:
             listed[count], count = n, count + 1
-        elif n != kept and view[GAIN_HELD, n] > 0:
-            if first < 0 or view[GAIN_HELD, n] > view[GAIN_HELD, first]:
+        elif n != kept and gains[n] > 0:
+            if first < 0 or gains[n] > gains[first]:
                 first, second = n, first
-            elif second < 0 or view[GAIN_HELD, n] > view[GAIN_HELD, second]:
+            elif second < 0 or gains[n] > gains[second]:
                 second = n
     for n in (first, second):
         if n >= 0:
@@ -148,153 +182,99 @@ def _shortlist(view: Floats, kept: int, listed: Ints) -> int:
 
 
 @inline_kernel
-def _wanted(view: Floats, n: int, held: int, kept: int) -> float:
-    return float(view[LOT + held, n] * (view[GAIN + held, n] > 0 and not (held and n == kept)))
+def _wanted(survey: _Survey, n: int, held: int, kept: int) -> float:
+    if held:
+        return float(survey.lot_held[n] * (survey.gain_held[n] > 0 and n != kept))
+    return float(survey.lot[n] * (survey.gain[n] > 0))
 
 
 @inline_kernel
-def _list_options(
-    plant: Floats,
-    values: Values,
-    view: Floats,
-    state: int,
-    kept: int,
-    listed: Ints,
-    options: Floats,
-    counts: Ints,
-) -> int:
+def _list_options(plant: Plant, tables: _Tables, case: _Case, listed: Ints) -> int:
     """Return the capacity in the cells that the options' weights count."""
-    capacity = plant[CAPACITY + state, 0]
+    survey, capacity, kept = _Survey(tables.survey), plant.capacity[case.state], case.kept
     excess = -capacity
     for n in listed:
-        lot = max(_wanted(view, n, 0, kept), _wanted(view, n, 1, kept))
-        excess += plant[USE, n] * lot + plant[SETUP_TIME, n] * (n != kept)
-    cells = min(
-        int(max(BAND, 2 * len(listed)) * capacity / min(max(excess, 1e-9 * capacity), capacity)), MAX_CELLS
-    )
-    if (
-        plant[WHOLE_UNITS, 0]
-        and capacity == int(capacity)
-        and capacity <= cells
-        and plant[USE, listed[0]] >= 1
-    ):
+        lot = max(_wanted(survey, n, 0, kept), _wanted(survey, n, 1, kept))
+        excess += plant.use[n] * lot + plant.setup_time[n] * (n != kept)
+    band = max(BAND, 2 * len(listed))
+    cells = min(int(band * capacity / min(max(excess, 1e-9 * capacity), capacity)), MAX_CELLS)
+    if plant.whole_units and capacity == int(capacity) and capacity <= cells and plant.use[listed[0]] >= 1:
         cells = int(capacity)
     cell, lots = capacity / cells, LOTS if len(listed) <= LOTS else FEW_LOTS
     for j, n in enumerate(listed):
-        count, time = 1, plant[SETUP_TIME, n] * (n != kept)
-        for row in range(4):
-            options[j, row, 0] = 0.0
+        options, count, time = Options(tables.options[j]), 1, plant.setup_time[n] * (n != kept)
+        options.weight[0] = options.cost[0] = options.marked[0] = options.amount[0] = 0.0
         for held in range(2):
-            amount = _wanted(view, n, held, kept)
-            weight = top = int((plant[USE, n] * amount + time) / cell + 0.5)
-            stride = int(min(plant[USE, n] * amount, excess) / cell / lots + 1) if excess > 0 else 0
+            amount = _wanted(survey, n, held, kept)
+            weight = top = int((plant.use[n] * amount + time) / cell + 0.5)
+            stride = int(min(plant.use[n] * amount, excess) / cell / lots + 1) if excess > 0 else 0
             for _ in range(lots + 1 if stride else 1):
                 if amount <= 0 or (top - weight - stride) * cell > max(excess, 0.0):
                     break
-                options[j, WEIGHT, count], options[j, MARKED, count] = weight, held
-                options[j, COST, count] = _cost(values, view, state, held, n, amount, kept)
-                options[j, AMOUNT, count], count, weight = amount, count + 1, weight - stride
+                options.weight[count], options.marked[count] = weight, held
+                options.cost[count], options.amount[count] = _cost(tables, case, held, n, amount), amount
+                count, weight = count + 1, weight - stride
                 amount = most_of(plant, n, weight * cell - time)
-        counts[j] = count
+        tables.counts[j] = count
     return cells if excess > 0 else MAX_CELLS + len(listed)
 
 
 @inline_kernel
-def _fit(plant: Floats, state: int, kept: int, listed: Ints, wanted: Floats, plan: Floats) -> None:
+def _fit(plant: Plant, case: _Case, listed: Ints, wanted: Floats, plan: Floats) -> None:
     """Cells are rough, so cut the plan to the capacity, and give what is left to lots that were cut."""
-    room, used = plant[CAPACITY + state, 0], 0.0
+    room, used = plant.capacity[case.state], 0.0
     for n in listed:
-        time = plant[SETUP_TIME, n] * (n != kept and plan[n] > 0)
+        time = plant.setup_time[n] * needs_setup(n, plan[n], case.kept)
         plan[n], room = (plan[n], room - time) if time <= room else (0.0, room)
-        used += plant[USE, n] * plan[n]
+        used += plant.use[n] * plan[n]
     share = room / used if used > room else 1.0
     for n in listed:
-        plan[n] = most_of(plant, n, share * plant[USE, n] * plan[n])
-        room -= plant[USE, n] * plan[n]
-    for j, n in enumerate(listed):
-        extra = min(wanted[j] - plan[n], most_of(plant, n, room)) * (plan[n] > 0)
-        plan[n], room = plan[n] + extra, room - plant[USE, n] * extra
+        plan[n] = most_of(plant, n, share * plant.use[n] * plan[n])
+        room -= plant.use[n] * plan[n]
+    for n in listed:
+        extra = min(wanted[n] - plan[n], most_of(plant, n, room)) * (plan[n] > 0)
+        plan[n], room = plan[n] + extra, room - plant.use[n] * extra
 
 
 @inline_kernel
-def _keep_if_cheaper(
-    plant: Floats, values: Values, stock: Floats, i: int, state: int, view: Floats, listed: Ints, plan: Floats
-) -> None:
-    """Compare the plan, in which the least cover takes the set-up, with making only the carried product."""
-    kept, last, least, total = carried(plant, stock, i), -1, 0.0, 0.0
+def _keep_if_cheaper(tables: _Tables, case: _Case, keeper: int, listed: Ints, plan: Floats) -> None:
+    """Compare the plan, after which `keeper` is set up, with making only the product that is set up now."""
+    survey, kept, total = _Survey(tables.survey), case.kept, 0.0
     for n in listed:
-        total += _cost(values, view, state, 0, n, plan[n], kept)
-        cover = (position(plant, stock, n, i) + plan[n]) / plant[MEAN, n]
-        if (
-            n != kept
-            and plan[n] > 0
-            and (last < 0 or cover < least - TIE * abs(least) * (1 if n > last else -1))
-        ):
-            last, least = n, cover
-    if last >= 0:
-        total += _value(values, view, state, 1, last, plan[last]) - _value(
-            values, view, state, 0, last, plan[last]
-        )
-    if kept >= 0 and (last < 0 or total >= -view[GAIN_HELD, kept] - values.terms[KEEP, kept]):
+        total += _cost(tables, case, 0, n, plan[n])
+    if keeper != kept:
+        held = _value(tables, case.state, 1, keeper, plan[keeper])
+        total += held - _value(tables, case.state, 0, keeper, plan[keeper])
+    if keeper == kept or total >= -survey.gain_held[kept] - Terms(tables.values.terms).keep_bonus[kept]:
         for n in listed:
             plan[n] = 0.0
-        plan[kept] = view[LOT_HELD, kept]
+        plan[kept] = survey.lot_held[kept]
 
 
-class _Scratch(NamedTuple):
-    view: Floats
-    options: Floats
-    table: Floats
-    lists: Ints
-    wanted: Floats
-
-
-def _scratch(products: int) -> _Scratch:
-    return _Scratch(
-        np.empty((8, products)),
-        np.empty((products, 4, 2 * LOTS + 3)),
-        np.empty((products + 1, 2, MAX_CELLS + products + 2)),
-        np.empty((3, products), np.int64),
-        np.empty(products),
-    )
-
-
-@kernel
-def _plans(
-    plant: Floats, values: Values, best: Ints, stock: Floats, states: Ints, scratch: _Scratch, steered: Floats
-) -> Floats:
-    """[case, product]. If `steered` [control, product, case] has rows, they overwrite those of the terms."""
-    view, options, table, lists, wanted = scratch
-    plans, carries = np.zeros((len(states), plant.shape[1])), best.shape[1] - 1
-    for i, state in enumerate(states):
-        if plant[CAPACITY + state, 0] == 0:
+@inline_kernel
+def _plan(plant: Plant, tables: _Tables, stock: Stock, states: Ints, _: Keys, plans: Floats) -> None:
+    terms, changes, survey = Terms(tables.values.terms), _Changes(tables.changes), _Survey(tables.survey)
+    carries = tables.best.shape[1] - 1
+    for i in range(len(states)):
+        if plant.capacity[states[i]] == 0:
             continue
-        for control in range(len(steered)):
-            for n in range(plant.shape[1]):
-                values.terms[STEERED[control], n] = steered[control, n, i]
-        kept = carried(plant, stock, i) if carries else -1
-        _survey(plant, values, best, stock, i, state, view)
-        count = _shortlist(view, kept, lists[0])
-        listed, counts, chosen = lists[0, :count], lists[1, :count], lists[2, :count]
+        for n in range(tables.changes.shape[1]):
+            terms.low[n], terms.setup_charge[n] = changes.low[n, i], changes.setup_charge[n, i]
+            terms.keep_bonus[n] = changes.keep_bonus[n, i]
+        case, plan = _Case(i, states[i], carried(plant, stock, i) if carries else -1), plans[:, i]
+        _find_lots(plant, tables, stock, case)
+        count = _shortlist(survey, case.kept, tables.listed)
+        listed = tables.listed[:count]
         if count:
-            cells = _list_options(plant, values, view, state, kept, listed, options, counts)
-            choose(options, counts, cells, carries, table, chosen)
+            cells = _list_options(plant, tables, case, listed)
+            choose(tables.options, tables.counts[:count], cells, carries, tables.knapsack, tables.chosen)
             for j, n in enumerate(listed):
-                plans[i, n] = options[j, AMOUNT, chosen[j]]
-                wanted[j] = view[LOT + int(options[j, MARKED, chosen[j]]), n]
-            _fit(plant, state, kept, listed, wanted, plans[i])
-        if carries:
-            _keep_if_cheaper(plant, values, stock, i, state, view, listed, plans[i])
-    return plans
-
-
-@kernel
-def _roll(
-    plant: Floats, values: Values, best: Ints, stock: Floats, block: Block, scratch: _Scratch, levels: Floats
-) -> None:
-    for t in range(levels.shape[1]):
-        plans = _plans(plant, values, best, stock, block.states[t], scratch, np.empty((0, 0, 0)))
-        advance_inline(plant, stock, plans.T, block.demand[:, t], levels[:, t])
+                options, chosen = Options(tables.options[j]), tables.chosen[j]
+                plan[n] = options.amount[chosen]
+                survey.chosen_lot[n] = survey.lot_held[n] if options.marked[chosen] else survey.lot[n]
+            _fit(plant, case, listed, survey.chosen_lot, plan)
+        if case.kept >= 0:
+            _keep_if_cheaper(tables, case, next_setup(plant, stock, plans, i), listed, plan)
 
 
 def cost_unit(model: Model) -> Floats:
@@ -302,45 +282,53 @@ def cost_unit(model: Model) -> Floats:
     return np.asarray(model.holding * np.hypot(model.levels.lot / 2, model.scale))
 
 
-class RankingPolicy(PlantPolicy):
+class RankingPolicy(KernelPolicy):
+    handles = (
+        *("lead_time", "lost_sale_cost", "capacity", "capacity_use"),
+        *("setup_cost", "setup_time", "setup_carryover"),
+    )
+    instead = "s_s or tuned"
+    rollout = compile_rollout(_plan)
+
     def __init__(self, model: Model, values: Values, parameters: dict[str, float] | None = None) -> None:
         super().__init__("lookahead", model, parameters)
-        self.values, self._best = values, best_places(values)
+        self.model, self.values = model, values
+        self._best = np.empty((*values.to_go.shape[:2], len(values.firsts)), np.int64)
+        _write_best_places(values, self._best)
+
+    def tables(self, cases: int, controls: Float32s | None = None) -> _Tables:
+        model, values, changes, products = self.model, self.values, _NO_CHANGES, self.model.products
+        if controls is not None:
+            terms, cost = Terms(values.terms), cost_unit(model) * (model.setup_cost + model.setup_time > 0)
+            units = np.array([np.hypot(model.scale, model.levels.lot / 4), -cost, cost])
+            usual = np.array([terms.low, terms.setup_charge, terms.keep_bonus])
+            changes = usual[..., None] + units[..., None] * controls
+            values = values._replace(terms=values.terms.copy())
+        return _Tables(
+            values,
+            self._best,
+            changes,
+            np.empty((_Survey.chosen_lot.index + 1, products)),
+            np.empty((products, OPTION_ROWS, 2 * LOTS + 3)),
+            np.empty((products + 1, 2, MAX_CELLS + products + 2)),
+            *np.empty((3, products), np.int64),
+        )
 
     def plans(self, stock: Floats, states: Ints, controls: Float32s | None = None) -> Floats:
         """`controls` [control, product, case] raise a level, hasten a set-up, and prolong a run."""
-        model, values, steered = self.model, self.values, np.empty((0, 0, 0))
-        if controls is not None:
-            cost = cost_unit(model) * (model.setup_cost + model.setup_time > 0)
-            units = np.array([np.hypot(model.scale, model.levels.lot / 4), -cost, cost])
-            steered = values.terms[STEERED, :, None] + units[..., None] * controls
-            values = values._replace(terms=values.terms.copy())
-        return _plans(
-            model.plant.table, values, self._best, stock, states, _scratch(model.products), steered
-        ).T
+        return self.plans_from(self.tables(len(states), controls), stock, states)
 
     @property
     def has_curves(self) -> bool:
         """Whether every product's value depends on its inventory position alone."""
-        return bool(self.model.long_run_mean.all() and not self.values.terms[LEAD].any())
+        return bool(self.model.long_run_mean.all() and not Terms(self.values.terms).lead.any())
 
     def curves(self, positions: Floats) -> Floats:
         """The values [set up, state, product, case] of `positions` [product, case] after production."""
-        (to_go, firsts, ends, queues, terms), model = self.values, self.model
-        x = queues[terms[QUEUES].astype(int), :1]
-        lowest = (terms[LOW] + model.lead_time * terms[DRAIN])[:, None]
-        places = np.minimum(firsts[x] + (positions - lowest) / terms[STEP, :, None], ends[x] - 1)
+        (to_go, firsts, ends, queues, _), terms = self.values, Terms(self.values.terms)
+        x = queues[terms.first_queue.astype(int), :1]
+        lowest = (terms.low + self.model.lead_time * terms.drain)[:, None]
+        places = np.minimum(firsts[x] + (positions - lowest) / terms.step[:, None], ends[x] - 1)
         below = np.clip(places, firsts[x], ends[x] - 2).astype(int)
         low, high = to_go[..., below], to_go[..., below + 1]
         return np.asarray(low + (places - below) * (high - low)).swapaxes(0, 1)
-
-    def fill_levels(self, stock: Floats, block: Block, levels: Floats) -> None:
-        _roll(
-            self.model.plant.table,
-            self.values,
-            self._best,
-            stock,
-            block,
-            _scratch(self.model.products),
-            levels,
-        )

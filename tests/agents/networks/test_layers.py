@@ -9,11 +9,11 @@ from scipy import optimize, stats
 from flexenv import load_instance
 from flexenv.agents.learners.pathwise import cost_slopes, unroll
 from flexenv.agents.learners.soap import Soap
-from flexenv.agents.networks import rationing
 from flexenv.agents.networks.architectures import SharedNetwork
 from flexenv.agents.networks.bridge import call_compiled
-from flexenv.agents.networks.features import FEATURES, WHOLE_SYSTEM, Features
-from flexenv.agents.networks.rationing import CONTROLS, Rationing
+from flexenv.agents.networks.features.paper import FEATURES, WHOLE_SYSTEM, Features
+from flexenv.agents.networks.outputs import rationing
+from flexenv.agents.networks.outputs.rationing import CONTROLS, Rationing
 from flexenv.problem.model import model_of
 
 

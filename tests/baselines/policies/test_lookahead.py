@@ -6,14 +6,17 @@ import pytest
 from flexenv import TooLargeError, evaluate, generate_instance
 from flexenv.baselines import fit_policy, lookahead, lower_bound
 from flexenv.baselines.policies.plants import lookahead as module
-from flexenv.baselines.policies.plants.knapsack import COST, MARKED, WEIGHT, choose
+from flexenv.baselines.policies.plants.knapsack import Options, choose
+from flexenv.plant.feasibility import check_plans
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import check_plans
 from flexenv.problem.states import extras
+
+WEIGHT, COST, MARKED = (part.index for part in (Options.weight, Options.cost, Options.marked))
 
 
 @pytest.fixture(autouse=True)
-def short_fits(monkeypatch):
+def short_fits(monkeypatch, tmp_path):
+    monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(module, "WORK", 0)
 
 
@@ -37,7 +40,7 @@ def test_the_knapsack_equals_brute_force(marks):
 @pytest.mark.parametrize("seed", range(8))
 def test_plans_are_feasible_in_any_state_with_any_parameters(random_plant, seed):
     model, rng = model_of(random_plant(seed, products=4)), np.random.default_rng(seed)
-    family = module.Family(model)
+    family = module.PricedPolicies(model)
     stock = model.units(rng.exponential(10, (len(model.initial), 400)) * rng.choice([0.1, 1, 30], 400))
     stock[:4] *= np.where(model.loses_sales[:, None], 1, rng.choice([-1, 1], (4, 400)))
     stock[4:][: model.in_transit.size] *= model.in_transit.reshape(-1, 1)
@@ -45,7 +48,7 @@ def test_plans_are_feasible_in_any_state_with_any_parameters(random_plant, seed)
         stock[-1] = rng.integers(-1, 4, 400)
     states = rng.integers(model.states, size=400)
     plans = family.policy(rng.normal(size=len(family.names)))(stock[:4].T, states, **extras(model, stock))
-    assert check_plans(plans, model, stock, states).any()
+    assert check_plans(plans, model.plant, stock, states).any()
 
 
 def test_it_is_close_to_optimal_for_one_product(plant):

@@ -3,12 +3,12 @@ import pytest
 from scipy import stats
 
 from flexenv import UnsupportedError, baselines, evaluate, load_instance
-from flexenv.baselines.policies.plants import plant_rules, rule
+from flexenv.baselines.policies.plants import rule
 from flexenv.baselines.policies.plants.ambs import AmbsPolicy
-from flexenv.baselines.policies.plants.plant_rules import EVERYTHING
+from flexenv.baselines.policies.plants.rule_table import EVERYTHING, textbook_rule
+from flexenv.plant.feasibility import check_plans
 from flexenv.problem.literature import published_costs
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import check_plans
 
 
 @pytest.mark.parametrize(
@@ -47,23 +47,21 @@ def test_any_parameters_and_controls_give_feasible_plans(seed, random_plant):
     stock[:5] = model.units(random.normal(0, 60, (5, 400)) * 10.0 ** random.choice([0, 0, 0, 10], 400))
     stock[:5][model.loses_sales] = stock[:5][model.loses_sales].clip(min=0)
     states = random.integers(model.states, size=400)
-    table = plant_rules.textbook_rule(model, EVERYTHING, late=seed % 3 == 0)
+    table = textbook_rule(model, EVERYTHING, late=seed % 3 == 0)
     table *= random.lognormal(0, 0.5, table.shape)
     controls = random.normal(0, 3, (rule.CONTROLS, 5, 400)).astype(np.float32)
     for plans in (
-        rule.rule_plans(model.plant.table, table, stock, states, controls),
+        rule.RulePolicy("", model, table).plans(stock, states, controls),
         AmbsPolicy(model, 5.0, 1.2, 2).plans(stock, states),
     ):
         assert plans.any()
-        assert check_plans(plans.T, model, stock, states).tolist() == plans.T.tolist()
+        assert check_plans(plans.T, model.plant, stock, states).tolist() == plans.T.tolist()
 
 
 @pytest.mark.parametrize("seed", [4, 7])
 def test_a_rule_scores_the_same_compiled_and_as_a_function(seed, random_plant):
     instance = random_plant(seed)
-    policy = rule.RulePolicy(
-        "", model_of(instance), plant_rules.textbook_rule(model_of(instance), EVERYTHING)
-    )
+    policy = rule.RulePolicy("", model_of(instance), textbook_rule(model_of(instance), EVERYTHING))
     plain = evaluate(lambda stock, state, **rest: policy(stock, state, **rest), instance, periods=1)
     assert evaluate(policy, instance, periods=1).cost == pytest.approx(plain.cost, rel=1e-9)
 

@@ -1,7 +1,7 @@
-"""On the paper's model, a network may steer `tuned` itself, by moving the stock that it sees.
+"""On the paper's model, a network may learn a residual on `tuned`, by moving the stock that `tuned` sees.
 
-The first control raises a product's targets. The second does so only while capacity is short, and the third,
-averaged over products, raises all. With all controls at zero the plan is `tuned`'s own.
+`SHIFT` raises a product's targets. `SHARE` does so only while capacity is short. `BUFFER`, averaged over the
+products, raises the targets of all. With all three at zero the plan is `tuned`'s own.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from flexenv.agents.networks.bridge import Array, PullBack
-from flexenv.agents.networks.rationing import BUFFER, SHARE, SHIFT, Rationing
+from flexenv.agents.networks.outputs.rationing import BUFFER, SHARE, SHIFT, Rationing
 from flexenv.baselines.policies.paper.allocation import BaseStockPolicy, allocate
 from flexenv.problem.model import Model
 from flexenv.support.compiled import Floats, Ints, kernel
@@ -32,10 +32,10 @@ def _walk(path: Floats, capacity: float, stock: Floats, states: Ints) -> tuple[F
     return plans, burdens
 
 
-class PathSteering(Rationing):
+class PathResidual(Rationing):
     """It takes `Rationing`'s place under the same network."""
 
-    rule = None
+    baseline: BaseStockPolicy
 
     def __init__(self, model: Model, tensors: Mapping[str, Tensor]) -> None:
         super().__init__(model)

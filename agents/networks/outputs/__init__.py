@@ -1,0 +1,1 @@
+"""Output layers, which turn a network's numbers into feasible plans."""
