@@ -13,7 +13,7 @@ import numpy as np
 
 from flexenv.baselines.bounds.own_program import Effort, OwnProgram
 from flexenv.baselines.bounds.priced import kinds, market_of
-from flexenv.baselines.bounds.tariff import CAPACITY, LARGE_LOTS, SETUP, carries_setup, has_setups
+from flexenv.baselines.bounds.resources import CAPACITY, LARGE_LOTS, SETUP, carries_setup, setups_matter
 from flexenv.baselines.policies.fitting.assortment import Mask, best_to_give_up, sole_survivor
 from flexenv.baselines.policies.fitting.evolution import Evolution
 from flexenv.baselines.policies.fitting.store import Fit, stored_fit
@@ -52,7 +52,7 @@ def _price_changes(model: Model, prices: Floats, cost: float) -> dict[str, Float
     capacity, setup, large_lots = np.zeros((3, *prices.shape))
     capacity[CAPACITY] = (cost + prices[CAPACITY]) / 4
     setup[SETUP] = large_lots[LARGE_LOTS] = cost / model.products / 2
-    if not has_setups(model):
+    if not setups_matter(model):
         return {"capacity_price": capacity}
     if not carries_setup(model):
         return {"capacity_price": capacity, "large_lot_price": large_lots}
@@ -84,7 +84,7 @@ class PricedPolicies:
             own = programs[place]
             terms.step[n], terms.low[n], terms.lead[n] = own.step, own.levels[0], own.lead * own.is_piped
             terms.radix[n], terms.first_queue[n] = own.order + 1, starts[place]
-        self.names = [*self._slopes, "price_now", "safety", *["setup_charge"] * has_setups(model)]
+        self.names = [*self._slopes, "price_now", "safety", *["setup_charge"] * setups_matter(model)]
         self.names += ["carry_worth", "keep", "ahead"] * carries_setup(model)
         self.names += ["drain"] * any(own.lead < model.lead_time[own.product] for own in programs)
 
@@ -100,7 +100,7 @@ class PricedPolicies:
         to_go[:, 1:] += given["carry_worth"] * (to_go[:, 1:] - to_go[:, :1])
 
         terms, holding = Terms(self._terms.table.copy()), cost_unit(model)
-        terms.low[:] += given["safety"] * model.levels.spread * (1 + has_setups(model))
+        terms.low[:] += given["safety"] * model.levels.spread * (1 + setups_matter(model))
         terms.setup_charge[:] = model.setup_cost + price_now * model.setup_time
         terms.setup_charge[:] += given["setup_charge"] * holding * (model.setup_cost + model.setup_time > 0)
         terms.drain[:] = model.loses_sales * (model.long_run_mean + given["drain"] * model.scale / 2)
