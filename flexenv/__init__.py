@@ -9,7 +9,8 @@ import gymnasium
 from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError
 
 if TYPE_CHECKING:
-    from flexenv.problem.catalogue import instance_names, load_instance
+    from flexenv.problem.catalogue import instance_names, load_instance, load_problem
+    from flexenv.problem.families import load_family
     from flexenv.problem.generator import generate_instance
     from flexenv.problem.instance import Instance
     from flexenv.scoring.adapters import as_policy, as_predictor
@@ -32,7 +33,9 @@ __all__ = [
     "evaluate",
     "generate_instance",
     "instance_names",
+    "load_family",
     "load_instance",
+    "load_problem",
     "row_by_row",
 ]
 
@@ -50,7 +53,9 @@ _HOMES = {
     "evaluate": "scoring.evaluation",
     "generate_instance": "problem.generator",
     "instance_names": "problem.catalogue",
+    "load_family": "problem.families",
     "load_instance": "problem.catalogue",
+    "load_problem": "problem.catalogue",
     "row_by_row": "scoring.rows",
 }
 
@@ -98,3 +103,10 @@ for _id, _instance in ENVIRONMENTS.items():
         max_episode_steps=1000,
         kwargs={"instance": _instance},
     )
+
+gymnasium.register(
+    "FlexCapFamily-v0",
+    entry_point="flexenv.family.env:FlexCapFamilyEnv",
+    vector_entry_point="flexenv.family.env:FlexCapFamilyVectorEnv",
+    max_episode_steps=200,
+)
