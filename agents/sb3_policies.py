@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 from flexenv.agents.networks.architectures import NETWORKS, SplitCritic, actor_network
 from flexenv.agents.networks.bridge import as_array, call_compiled
-from flexenv.agents.networks.rationing import CONTROLS, Rationing
+from flexenv.agents.networks.outputs.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
-from flexenv.baselines.policies.plants.plant_rules import EVERYTHING, textbook_rule
+from flexenv.baselines.policies.plants.rule_table import textbook_rule
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.stepping.spaces import Codec
@@ -100,7 +100,7 @@ class ProductPolicy(ActorCriticPolicy):
                 'policy_kwargs={"instance": ...}',
                 stacklevel=2,
             )
-        self._rule = textbook_rule(self._model, EVERYTHING) if rule is None and self._model.features else rule
+        self._rule = textbook_rule(self._model) if rule is None and self._model.features else rule
         self._network, self._width, self._noise, self._split_critic = network, width, noise, split_critic
         super().__init__(
             observation_space,
