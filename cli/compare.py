@@ -6,6 +6,7 @@ from flexenv.cli.options import (
     DEFAULT_INSTANCE,
     FORMATS,
     Agents,
+    Assumed,
     Format,
     InstanceArgument,
     Periods,
@@ -24,17 +25,19 @@ def compare(
     seed: Seed = 0,
     periods: Periods = None,
     format: Format = "table",
+    assumed: Assumed = None,
 ) -> None:
-    """Score policies on one instance. By default: the baselines that suit it, but not `optimal`."""
+    """Score policies on one instance or replay. By default: the baselines that suit it, but not `optimal`."""
     from flexenv.experiments import comparison
     from flexenv.experiments.entrants import resolve_agents
-    from flexenv.problem.catalogue import load_instance
+    from flexenv.problem.catalogue import load_problem
 
     check_choice("format", format, FORMATS)
-    problem = load_instance(instance)
-    agents = resolve_agents(agent or [], problem)
+    problem = load_problem(instance)
+    believed = None if assumed is None else comparison.assumed_instance(assumed, problem)
+    agents = resolve_agents(agent or [], believed or problem, is_assumed=believed is not None)
     names = None if policies is None else split_list(policies.lower())
-    result = comparison.compare(problem, names, agents, seed=seed, periods=periods)
+    result = comparison.compare(problem, names, agents, seed=seed, periods=periods, assumed=believed)
     if format == "json":
         print_json(result.to_dict())
     else:

@@ -27,6 +27,10 @@ Agents = Annotated[
 Periods = Annotated[
     int | None, typer.Option(min=1, help="Periods to score, in all. Default: sized from the load.")
 ]
+Assumed = Annotated[
+    str | None,
+    typer.Option(help="An instance that policies are fitted to and see, while demand and costs stay true."),
+]
 Picture = Annotated[Path, typer.Option(help="The picture to write: a .png, .pdf or .svg file.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 

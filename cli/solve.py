@@ -19,13 +19,15 @@ def solve(
     format: Format = "table",
 ) -> None:
     """Find the optimum and the tightest bound, for later tables to use."""
-    from flexenv.experiments.leaderboard.lineup import load_suite
     from flexenv.experiments.solving import solve_all
+    from flexenv.experiments.suites import load_suite
     from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
+    from flexenv.problem.catalogue import load_instance
     from flexenv.support.progress import progress
 
     check_choice("format", format, FORMATS)
-    instances, records, rows = load_suite(suite), [], list[list[Cell]]()
+    instances = [load_instance(each) for each in load_suite(suite)]  # which refuses replays
+    records, rows = [], list[list[Cell]]()
     with progress("solving", len(instances), "instances") as bar:
         for instance, bound, optimum, reason in solve_all(instances, again=again, ship=ship):
             if reason:

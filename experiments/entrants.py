@@ -16,13 +16,20 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, NamedTuple, cast
 
+from flexenv import baselines
+from flexenv.baselines.policies.outlook.forecast import forecast
+from flexenv.baselines.policies.outlook.milp import milp
+from flexenv.baselines.policies.outlook.smoothing import smoothing
 from flexenv.problem.instance import Instance
-from flexenv.scoring.adapters import as_policy
+from flexenv.problem.replay import Replay
+from flexenv.scoring.adapters import as_problem, policy_on
 from flexenv.scoring.player import Player
 from flexenv.scoring.policy import Policy
 from flexenv.scoring.user_code import blaming, describe_error, policy_warnings
-from flexenv.support.errors import ConvergenceError, InputError, TooLargeError
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError
 from flexenv.support.text import printable
+
+RULES_FOR_REPLAYS = {"forecast": forecast, "smoothing": smoothing, "milp": milp}
 
 
 class Failure(NamedTuple):
@@ -33,7 +40,7 @@ class Failure(NamedTuple):
 
 
 def failure_of(error: BaseException, *, is_baseline: bool) -> Failure:
-    declined = isinstance(error, TooLargeError | NotImplementedError)
+    declined = isinstance(error, TooLargeError | UnsupportedError | NotImplementedError)
     if declined or (is_baseline and isinstance(error, InputError | ConvergenceError)):
         return Failure("unavailable", str(error))
     if isinstance(error, ConvergenceError):
@@ -77,12 +84,38 @@ def import_object(spec: str) -> Any:
         raise InputError(f"agent: cannot load {spec}: {describe_error(error)}") from error
 
 
-def policy_for(candidate: Any, instance: Instance, seed: int = 0) -> Policy:
+def policy_for(
+    candidate: Any, instance: Instance | Replay, seed: int = 0, *, is_assumed: bool = False
+) -> Policy:
     """Take a policy, a model with `predict`, or a function or class that makes either from an `instance`."""
-    return as_policy(candidate, instance, seed=seed)
+    return policy_on(candidate, as_problem(instance), seed, is_assumed=is_assumed)
 
 
-def resolve_agent(spec: str, instance: Instance) -> tuple[str, Any]:
+def baseline_for(name: str, problem: Instance | Replay, seed: int = 0) -> Policy:
+    if not isinstance(problem, Replay):
+        return baselines.fit_policy(name, problem, seed=seed)
+    if name not in RULES_FOR_REPLAYS:
+        raise UnsupportedError(
+            f"{name}: is fitted to a law of demand, which the replay {problem.name} lacks; use forecast"
+        )
+    return RULES_FOR_REPLAYS[name](problem)
+
+
+def default_baselines(problem: Instance | Replay) -> tuple[str, ...]:
+    return ("forecast", "smoothing") if isinstance(problem, Replay) else baselines.default_names(problem)
+
+
+def baseline_names() -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*baselines.ALL_NAMES, *RULES_FOR_REPLAYS]))
+
+
+def fallback_note(*policies: object) -> str:
+    """Why one of our agents gave way to a rule, or nothing. Read it after scoring."""
+    ours = (each for each in policies if type(each).__module__.startswith("flexenv."))
+    return next((str(note) for each in ours if (note := getattr(each, "note", ""))), "")
+
+
+def resolve_agent(spec: str, instance: Instance | Replay, *, is_assumed: bool = False) -> tuple[str, Any]:
     """Return the name for tables, and what `policy_for` makes the policy from."""
     if not is_import(spec):
         from flexenv.agents import load_agent
@@ -91,9 +124,9 @@ def resolve_agent(spec: str, instance: Instance) -> tuple[str, Any]:
         return agent.label, agent
     candidate = import_object(spec)
 
-    def make(instance: Instance, seed: int = 0) -> Policy:
+    def make(instance: Instance | Replay, seed: int = 0) -> Policy:
         with blaming(spec), policy_warnings() as doubts:
-            policy = policy_for(candidate, instance, seed)
+            policy = policy_for(candidate, instance, seed, is_assumed=is_assumed)
         for doubt in doubts:
             _say_once(f"warning: {spec}: {doubt}")
         return replace(policy, source=spec) if isinstance(policy, Player) else policy
@@ -106,9 +139,11 @@ def _say_once(line: str) -> None:
     print(printable(line), file=sys.stderr)
 
 
-def resolve_agents(specs: Iterable[str], instance: Instance) -> dict[str, Any]:
+def resolve_agents(
+    specs: Iterable[str], instance: Instance | Replay, *, is_assumed: bool = False
+) -> dict[str, Any]:
     """Policies by their names for tables; agents with one name are told apart by their source."""
-    resolved = {spec: resolve_agent(spec, instance) for spec in specs}
+    resolved = {spec: resolve_agent(spec, instance, is_assumed=is_assumed) for spec in specs}
     uses = Counter(label for label, _ in resolved.values())
     return {
         label if uses[label] == 1 else f"{label} ({spec})": policy

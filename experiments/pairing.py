@@ -1,4 +1,4 @@
-"""Gaps to the optimum without the luck of the demand.
+"""Gaps to the optimum without most of the noise of the demand.
 
 A good policy's costs rise and fall with the optimal policy's, chain by chain, so their difference is far more
 precise than either. The package ships the optimal policy's chains on the default demand of our suites.
@@ -15,7 +15,7 @@ from flexenv import baselines
 from flexenv.baselines.exact.cache import read_policy
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
-from flexenv.scoring.evaluation import evaluate
+from flexenv.scoring.evaluation import demand_id_of, evaluate
 from flexenv.scoring.score import Estimate, estimate
 from flexenv.support.files import check_format_version, read_mapping, write_atomic
 
@@ -32,12 +32,15 @@ def _read(path: Path) -> dict[str, list[float]]:
     return dict(fields["samples"])
 
 
-def optimal_samples(instance: Instance, demand_id: str, seed: int, periods: int | None) -> Samples | None:
+def optimal_samples(
+    instance: Instance, seed: int, periods: int | None, chains: int | None = None
+) -> Samples | None:
     """The optimal policy's chains on this demand: shipped, or from a cached solution. It never solves."""
-    if shipped := _read(SHIPPED).get(demand_id):
+    model = model_of(instance)
+    if shipped := _read(SHIPPED).get(demand_id_of(model, seed, periods, chains=chains)):
         return tuple(shipped)
-    policy = read_policy(model_of(instance), None)
-    return (policy and evaluate(policy, instance, seed=seed, periods=periods).samples) or None
+    policy = read_policy(model, None)
+    return (policy and evaluate(policy, instance, seed=seed, periods=periods, chains=chains).samples) or None
 
 
 def paired_gap(samples: Sequence[float], optimal: Samples | None, optimum: float | None) -> Estimate | None:

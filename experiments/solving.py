@@ -1,8 +1,6 @@
 """The optimum and the tight bound of many instances, kept in the cache or shipped in the package."""
 
-import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
 from typing import NamedTuple
 
 from flexenv import baselines
@@ -11,6 +9,8 @@ from flexenv.baselines.bounds import stored
 from flexenv.baselines.bounds.best import tighten
 from flexenv.baselines.exact.optimum import solve
 from flexenv.experiments.pairing import ship_samples
+from flexenv.experiments.references import References
+from flexenv.experiments.suites import short_run
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.support.errors import ConvergenceError, TooLargeError
@@ -35,27 +35,16 @@ def _solution(instance: Instance, again: bool) -> Solution:
     return Solution(instance, bound, optimum, "")
 
 
-def _ship(solution: Solution) -> None:
-    instance, bound, optimum, _ = solution
-    if optimum:
-        ship_samples([instance])
-    entries = {key: entry for key, entry in stored.all_shipped().items() if entry["name"] != instance.name}
-    entries[instance.fingerprint] = {
-        "name": instance.name,
-        "bound": asdict(bound),
-        "optimum": optimum and asdict(optimum),
-    }
-    ordered = sorted(entries.items(), key=lambda item: item[1]["name"])
-    lines = ",\n".join(f'"{key}": {json.dumps(entry)}' for key, entry in ordered)
-    stored.replace_shipped(f'{{"format_version": 1, "instances": {{\n{lines}\n}}}}\n')
-
-
 def solve_all(
     instances: Iterable[Instance], *, again: bool = False, ship: bool = False
 ) -> Iterator[Solution]:
     """Compute what is not stored, or everything `again`. Each result is stored before it is yielded."""
     for instance in instances:
         solution = _solution(instance, again)
+        References.of(best_bound=solution.bound, optimum=solution.optimum).check(instance.name)
         if ship and (again or instance.fingerprint not in stored.all_shipped()):
-            _ship(solution)
+            # A leaderboard's short run on a held-out plant has its own chains, among the shipped cells.
+            if solution.optimum and not short_run(instance):
+                ship_samples([instance])
+            stored.ship(instance, solution.bound, solution.optimum)
         yield solution

@@ -4,10 +4,14 @@ import hashlib
 import json
 import sys
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
+from pathlib import Path
+
+import numpy as np
 
 import flexenv
+from flexenv.problem.replay import Replay
 from flexenv.scoring.user_code import package_folder
 
 LIBRARIES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
@@ -23,6 +27,18 @@ def file_digest(path: str) -> str | None:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
     except OSError:
         return None
+
+
+@lru_cache(maxsize=256)
+def forecasts_digest(replay: Replay) -> str:
+    """What its fingerprint leaves out."""
+    outlooks = filter(None, (replay.forecasts, replay.smoothed))
+    parts = (np.ascontiguousarray(part) for each in outlooks for part in (each.mean, each.std, each.capacity))
+    return digest(replay.season, [hashlib.sha256(part.data).hexdigest() for part in parts])
+
+
+def folder_digest(folder: Path) -> str:
+    return digest([file_digest(str(file)) for file in sorted(folder.rglob("*")) if file.is_file()])
 
 
 @cache

@@ -3,14 +3,16 @@
 import json
 import math
 import re
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 from flexenv.experiments.comparison import PLANT_PARTS, score_record
-from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval
+from flexenv.experiments.leaderboard.aggregate import Aggregate, Interval, aggregates, groups_of, with_gaps
 from flexenv.experiments.leaderboard.paired import difference, standing
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Entry, InstanceResult, Results
+from flexenv.experiments.suites import group_of
 from flexenv.scoring.score import Score, estimate
 
 PROFILE_GAPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
@@ -50,6 +52,7 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
                 **score_record(name, _pooled(entry), result, parts),
                 "status": entry.status,
                 "message": next((run.message for run in entry.failures or entry.runs), ""),
+                "fallback": entry.fallback or None,
                 "seed_std": None if by_seed is None else float(by_seed.std(ddof=1)),
                 "seed_half_width": None if by_seed is None else estimate(by_seed).half_width,
                 "seconds": sum(seconds) / len(seconds) if seconds else None,
@@ -66,22 +69,35 @@ def _instance_record(result: InstanceResult, results: Results) -> dict[str, Any]
         "instance": result.instance,
         "fingerprint": result.fingerprint,
         **references,
+        "gap_to": result.kind,
+        "reference": result.nearest,
+        "group": group_of(result.instance),
         "seed": results.seed,
         "best": ranking.best,
         "policies": policies,
     }
 
 
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
 def _interval_record(interval: Interval) -> dict[str, float | None]:
-    return {key: value if math.isfinite(value) else None for key, value in interval._asdict().items()}
+    return {key: _finite(value) for key, value in interval._asdict().items()}
 
 
-def _summary_record(aggregate: Aggregate) -> dict[str, Any]:
+def _summary_record(aggregate: Aggregate, counted: list[InstanceResult]) -> dict[str, Any]:
+    second = "median_gap_to_foresight" if counted[0].kind == "forecast" else "mean_gap_to_best_known"
     return {
         "name": aggregate.name,
         "instances_scored": aggregate.scored,
         "mean_gap": _interval_record(aggregate.mean),
         "interquartile_mean_gap": _interval_record(aggregate.interquartile_mean),
+        "worst_gap": _finite(aggregate.worst),
+        "worst_instance": aggregate.worst_instance,
+        second: _finite(aggregate.second_gap),
+        "solver_error": fmean(result.solver_error for result in counted),
+        "fallbacks": aggregate.fallbacks,
         "simulation_half_width": aggregate.simulation_half_width,
         "seed_half_width": aggregate.seed_half_width,
         "tied_with_best": aggregate.tied,
@@ -94,10 +110,16 @@ def _summary_record(aggregate: Aggregate) -> dict[str, Any]:
 
 
 def to_document(results: Results, ranked: list[Aggregate]) -> dict[str, Any]:
+    counted = with_gaps(results)
     return {
         "format_version": FORMAT_VERSION,
         **results.model_dump(mode="json", exclude={"results"}),
-        "summary": [_summary_record(each) for each in ranked],
+        "resamples_instances": any(result.is_sampled for result in counted),
+        "summary": [_summary_record(each, counted) for each in ranked],
+        "groups": {
+            group: [_summary_record(each, members) for each in aggregates(results, members)]
+            for group, members in groups_of(results).items()
+        },
         "results": [_instance_record(result, results) for result in results.results],
     }
 

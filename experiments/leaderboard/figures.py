@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LINEAR_BELOW = 0.1  # per cent; noise puts the best gaps on both sides of zero
+LINEAR_ON_REPLAYS = 10
 LONGEST_LABEL = 24
 MARKERS = 3  # on each curve
 
@@ -24,23 +25,24 @@ def _label(name: str) -> str:
     return for_matplotlib(name if len(name) <= LONGEST_LABEL else f"{name[:half]}…{name[-half:]}")
 
 
-def _gap_axis(axes: "Axes", percentages: Sequence[float]) -> tuple[float, float]:
+def _gap_axis(axes: "Axes", percentages: Sequence[float], gap_to: str) -> tuple[float, float]:
     finite = [0.0, LINEAR_BELOW, *filter(math.isfinite, percentages)]
-    axes.set_xscale("symlog", linthresh=LINEAR_BELOW, linscale=0.5, subs=range(2, 10))
+    linear_below = LINEAR_BELOW if gap_to != "forecast" else LINEAR_ON_REPLAYS
+    axes.set_xscale("symlog", linthresh=linear_below, linscale=0.5, subs=range(2, 10))
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set_xlabel("gap to the optimum or bound (%)")
+    axes.set_xlabel(f"gap to {gap_to} (%)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="0.9", linewidth=0.5)
     return axes.set_xlim(1.3 * min(finite) - LINEAR_BELOW / 5, 1.6 * max(finite))
 
 
-def profile(ranked: Sequence[Aggregate]) -> "Figure":
+def profile(ranked: Sequence[Aggregate], gap_to: str) -> "Figure":
     """The share of runs within each gap. A curve that ends below 100% has failures."""
     labels = [_label(each.name) for each in ranked]
     columns = 3 if max(map(len, labels), default=0) <= 11 else 2
     figure = new_figure(height=2.2 + 0.15 * math.ceil(len(ranked) / columns))
     axes = figure.subplots()
-    left, right = _gap_axis(axes, [100 * gap for each in ranked for gap in each.gaps])
+    left, right = _gap_axis(axes, [100 * gap for each in ranked for gap in each.gaps], gap_to)
     lines = []
     for position, (each, style) in enumerate(zip(ranked, line_styles(len(ranked)), strict=True)):
         steps = np.union1d(each.gaps[np.isfinite(each.gaps)], [left / 100, right / 100])
@@ -64,11 +66,11 @@ def profile(ranked: Sequence[Aggregate]) -> "Figure":
     return figure
 
 
-def intervals(ranked: Sequence[Aggregate]) -> "Figure":
+def intervals(ranked: Sequence[Aggregate], gap_to: str) -> "Figure":
     """Each entrant's mean and interquartile-mean gap, with 95% intervals."""
     figure = new_figure(height=0.9 + 0.22 * len(ranked))
     axes = figure.subplots()
-    _gap_axis(axes, [100 * end for each in ranked for end in (*each.mean, *each.interquartile_mean)])
+    _gap_axis(axes, [100 * end for each in ranked for end in (*each.mean, *each.interquartile_mean)], gap_to)
     for offset, label, field, marker, face in (
         (-0.17, "mean", "mean", "o", "black"),
         (0.17, "interquartile mean", "interquartile_mean", "s", "white"),

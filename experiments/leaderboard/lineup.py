@@ -2,56 +2,28 @@
 
 import csv
 import os
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from flexenv import baselines
-from flexenv.experiments.entrants import import_object, is_import
+from flexenv.experiments import shipped_cells
+from flexenv.experiments.comparison import assumed_instance
+from flexenv.experiments.entrants import baseline_names, default_baselines, import_object, is_import
 from flexenv.experiments.leaderboard.cells import Cell
-from flexenv.experiments.leaderboard.digests import digest
+from flexenv.experiments.leaderboard.digests import digest, folder_digest
 from flexenv.experiments.leaderboard.packing import TEXT_MARK, acting_part, pack, text_digest
-from flexenv.experiments.leaderboard.records import Entrant, Kind
-from flexenv.problem.catalogue import InstanceLike, instance_names, load_instance, suites
+from flexenv.experiments.leaderboard.records import MIXED, Entrant, Kind
+from flexenv.experiments.suites import Suite, is_sampled, load_suite, problems_of
 from flexenv.problem.instance import Instance
+from flexenv.problem.replay import Replay
 from flexenv.scoring.adapters import takes_seed
+from flexenv.scoring.user_code import package_folder
 from flexenv.support.errors import InputError, check_choice
 
-Suite = InstanceLike | Iterable[InstanceLike]
 Agents = Mapping[str, Any] | Iterable[str]
 MAX_NAME = 200
-
-
-def _instances_in(source: InstanceLike) -> list[Instance]:
-    if not isinstance(source, str | os.PathLike):
-        return [load_instance(source)]
-    text, path = os.fspath(source), Path(source).expanduser()
-    if source not in suites() and text and path.is_dir():
-        files = sorted(file for file in path.glob("[!.]*") if file.suffix.lower() in (".toml", ".json"))
-        if not files:
-            raise InputError(f"suite: the folder {path} has no .toml or .json files")
-        # Instances that were saved without a name are all called "custom".
-        named = [(file.stem, load_instance(file)) for file in files]
-        return [each.replace(name=stem) if each.name == "custom" else each for stem, each in named]
-    if "," in text and not path.exists():
-        return [each for part in text.split(",") for each in _instances_in(part.strip())]
-    if path.suffix.lower() in (".toml", ".json"):
-        return [load_instance(path)]
-    return [load_instance(name) for name in instance_names(text)]
-
-
-def load_suite(suite: Suite) -> list[Instance]:
-    single = isinstance(suite, str | os.PathLike | Mapping | Instance) or not isinstance(suite, Iterable)
-    sources: Any = [suite] if single else suite
-    instances = list(dict.fromkeys(each for source in sources for each in _instances_in(source)))
-    if not instances:
-        raise InputError("suite: give at least one instance")
-    [(name, uses)] = Counter(each.name for each in instances).most_common(1)
-    if uses > 1:
-        raise InputError(f"suite: {uses} different instances are named {name!r}; give each its own name")
-    return instances
+GENERALISTS = ("generalist", "generalist-ppo")  # each has one set of weights for every plant
 
 
 def group_agents(agents: Agents) -> dict[str, list[Any]]:
@@ -105,25 +77,62 @@ class Contender:
 
 @dataclass(frozen=True)
 class Lineup:
-    instances: Sequence[Instance]
+    instances: Sequence[Instance | Replay]
     seed: int
     seeds: int
     periods: int | None
+    assumed: Mapping[str, Instance] = field(default_factory=dict)  # by the true instance's name
 
-    def _cell(self, instance: Instance, kind: Kind, source: str, **fields: Any) -> Cell:
-        return Cell(
-            instance, kind, source, seed=self.seed, scoring_seed=self.seed, periods=self.periods, **fields
+    @classmethod
+    def of(cls, suite: Suite, seed: int, seeds: int, periods: int | None, assumed: Suite | None) -> "Lineup":
+        problems = load_suite(suite)
+        if len(kinds := {isinstance(each, Replay) for each in problems}) > 1:
+            raise InputError(f"suite: {MIXED}")
+        if periods and kinds == {True}:
+            raise InputError("periods: each replay has its own length; leave it out")
+        if assumed is None:
+            return cls(problems, seed, seeds, periods)
+        believed = problems_of(assumed)
+        if len(believed) not in (1, len(problems)):
+            raise InputError(
+                f"assumed: give one instance, or {len(problems)} as the suite has, not {len(believed)}"
+            )
+        pairs = zip(problems, believed * (len(problems) // len(believed)), strict=True)
+        return cls(
+            problems, seed, seeds, periods, {true.name: assumed_instance(each, true) for true, each in pairs}
         )
+
+    def _seen(self, instance: Instance | Replay) -> Instance | Replay:
+        return self.assumed.get(instance.name, instance)
+
+    def _cell(self, instance: Instance | Replay, kind: Kind, source: str, **fields: Any) -> Cell:
+        fields |= {"periods": self.periods, "assumed": self.assumed.get(instance.name)}
+        return Cell(instance, kind, source, seed=self.seed, scoring_seed=self.seed, **fields)
+
+    def references(self) -> list[Cell]:
+        return [
+            Cell(each, "bound", "the lower bound", scoring_seed=self.seed, periods=self.periods)
+            for each in self.instances
+        ]
 
     def _repeated(self, cell: Cell) -> list[Cell]:
         return [replace(cell, seed=self.seed + run) for run in range(self.seeds)]
 
     def default_policies(self) -> list[str]:
-        suited = {name for instance in self.instances for name in baselines.default_names(instance)}
-        return [name for name in baselines.ALL_NAMES if name in suited]
+        """Those that suit any instance; but on a held-out suite, those that are shipped for all of it."""
+        names = [name for name in baseline_names() if name != "optimal"]
+        if all(is_sampled(each.name) for each in self.instances):
+            shipped = [shipped_cells.records(each) for each in self.instances]
+            scored = [{name for name in each if "cost" in each[name]["run"]} for each in shipped]
+            if everywhere := [name for name in names if all(name in each for each in scored)]:
+                return everywhere
+            if isinstance(self.instances[0], Instance):
+                return ["tuned"]
+        suited = {name for each in self.instances for name in default_baselines(self._seen(each))}
+        return [name for name in names if name in suited]
 
     def baseline(self, name: str) -> Contender:
-        check_choice("policies", name, baselines.ALL_NAMES)
+        check_choice("policies", name, baseline_names())
         cells = [[self._cell(instance, "baseline", name)] for instance in self.instances]
         return Contender(Entrant(name=name, kind="baseline", digest=digest(name)), cells)
 
@@ -131,23 +140,28 @@ class Lineup:
         from flexenv.agents import CHOICES
 
         check_choice("train", algo, CHOICES)
+        if isinstance(self.instances[0], Replay):
+            raise InputError("train: a replay has no law of demand to train on; give a trained --agent")
         cells = [self._repeated(self._cell(each, "trained", algo, steps=steps)) for each in self.instances]
         return Contender(Entrant(name=f"{algo} (trained)", kind="trained", digest=digest(algo, steps)), cells)
 
     def _saved(self, source: str) -> list[list[Cell]]:
+        if (
+            source in GENERALISTS
+            and (folder := package_folder("flexenv.agents") / "shipped" / source).is_dir()
+        ):
+            weights = folder_digest(folder)  # it checks itself on each plant, so the workers load it
+            return [[self._cell(each, "saved", source, digest=weights)] for each in self.instances]
         from flexenv.agents import load_agent
 
         cells = []
         for instance in self.instances:
             try:
-                agent = load_agent(source, instance)
-                home = agent.description.instance
-                fields: dict[str, Any] = {
-                    "digest": agent.digest,
-                    "payload": pack(source, agent),
-                    "borrowed": home.fingerprint != instance.fingerprint,
-                    "trained_seconds": _trained_seconds(source, home),
-                }
+                agent = load_agent(source, seen := self._seen(instance))
+                fields: dict[str, Any] = {"digest": agent.digest, "payload": pack(source, agent)}
+                if home := getattr(getattr(agent, "description", None), "instance", None):
+                    fields["borrowed"] = home.fingerprint != seen.fingerprint
+                    fields["trained_seconds"] = _trained_seconds(source, home)
             except InputError as error:
                 fields = {"refusal": str(error)}
             cells.append(self._cell(instance, "saved", source, **fields))

@@ -50,8 +50,14 @@ def _check_compatible(first: Results, second: Results) -> None:
                 f"run both with the same --{setting}".replace("None", "the default")
             )
     known = {result.instance: result.fingerprint for result in first.results}
+    assumed = {result.instance: result.assumed_fingerprint for result in first.results}
     families = {re.sub(r"-v\d+$", "", name): name for name in known}
     for result in second.results:
+        if assumed.get(result.instance, result.assumed_fingerprint) != result.assumed_fingerprint:
+            raise InputError(
+                f"assumed: the entrants on {result.instance} were built for different instances, and their "
+                "results do not merge; run both with the same --assumed"
+            )
         name = (
             result.instance
             if result.instance in known
@@ -114,6 +120,9 @@ def _merge(boards: Sequence[Results], command: str) -> Results:
         references = {key: value for each in fields for key, value in each.items()}
         tightest = max(fields, key=lambda each: each.get("best_bound", -math.inf))
         references |= {key: value for key, value in tightest.items() if key.startswith("best_bound")}
+        references["best_known"] = min(
+            (each["best_known"] for each in fields if "best_known" in each), default=None
+        )
         results.append(
             InstanceResult(
                 **references, policies=tuple(_merge_entry(each, parts) for each in entrants.values())
@@ -134,7 +143,15 @@ def _merge(boards: Sequence[Results], command: str) -> Results:
 
 
 def load_leaderboard(source: str | os.PathLike[str], *others: str | os.PathLike[str]) -> Leaderboard:
-    """Read a leaderboard's folder or results.json. Several are merged."""
+    """Read a leaderboard, or merge several, without simulating again.
+
+    Args:
+        source: A leaderboard's folder, or its results.json.
+        *others: More of them, with the same seed and periods.
+
+    Returns:
+        The results, with their tables.
+    """
     if not others:
         return Leaderboard(_read(source))
     sources = [source, *others]

@@ -1,14 +1,18 @@
 """What a leaderboard measures. Everything else in results.json is worked out from these records."""
 
+import math
+from statistics import fmean
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from flexenv.experiments.references import Cost, References
+from flexenv.experiments.suites import is_sampled
 
 FORMAT_VERSION = 1
 MAX_ENTRANTS = 64
 MAX_CELLS = 8000  # each keeps about 5 kB of samples, and a file may have 64 MB
+MIXED = "gaps on replays are to `forecast`, and do not average with those on instances; keep them apart"
 
 Kind = Literal["baseline", "saved", "trained", "code"]
 Status = Literal["ok", "unstable", "error", "unavailable", "missing"]
@@ -29,6 +33,7 @@ class Run(Stored):
     status: Status
     borrowed: bool = False  # a saved agent that was trained on another instance
     message: str = ""
+    fallback: str = ""  # why the agent gave way to a rule
     seconds: Cost | None = None  # to fit or train
     cost: Cost | None = None
     half_width: Cost | None = None
@@ -60,6 +65,15 @@ class Entry(Stored):
         return [run for run in self.runs if run.status != "ok"]
 
     @property
+    def cost(self) -> float:
+        """The mean over runs, or infinity if any has failed."""
+        return fmean(run.cost or 0 for run in self.runs) if self.status == "ok" else math.inf
+
+    @property
+    def fallback(self) -> str:
+        return next((run.fallback for run in self.runs if run.fallback), "")
+
+    @property
     def status(self) -> Status:
         if not self.runs:
             return "missing"
@@ -69,7 +83,20 @@ class Entry(Stored):
 class InstanceResult(References):
     instance: str
     fingerprint: str
+    assumed: str | None = None  # the instance that the entrants were built for, if another
+    assumed_fingerprint: str | None = None
     policies: tuple[Entry, ...]
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it stands for others like it, so that intervals must allow for the choice of it."""
+        return self.kind == "forecast" or is_sampled(self.instance)
+
+    def with_best_known(self) -> Self:
+        """The entrants here count too."""
+        costs = [entry.cost for entry in self.policies if entry.status == "ok"]
+        costs += [] if self.best_known is None else [self.best_known]
+        return self.model_copy(update={"best_known": min(costs, default=None)})
 
     def entry(self, name: str) -> Entry:
         return next((entry for entry in self.policies if entry.name == name), Entry(name=name, runs=()))
@@ -79,7 +106,7 @@ class InstanceResult(References):
         runs = [run for entry in self.policies for run in entry.runs if run.status == "ok"]
         shapes = {(run.periods, len(run.samples), len(run.fill_rates)) for run in runs}
         chains = {
-            len(samples) for samples in (self.optimal_samples, *(run.samples for run in runs)) if samples
+            len(samples) for samples in (self.reference_samples, *(run.samples for run in runs)) if samples
         }
         if len(shapes) > 1 or len(chains) > 1:
             raise ValueError(f"the runs on {self.instance} did not meet the same demand; score them again")
@@ -113,6 +140,8 @@ class Results(Origin):
         for field, names in (("entrants", self.names), ("results", [each.instance for each in self.results])):
             if len(set(names)) < len(names):
                 raise ValueError(f"{field}: a name is given twice; restore the file")
+        if len({result.kind == "forecast" for result in self.results if result.reference}) > 1:
+            raise ValueError(f"results: {MIXED}")
         for result in self.results:
             if sorted(entry.name for entry in result.policies) != sorted(self.names):
                 raise ValueError(f"results: {result.instance} must list each entrant once; restore the file")

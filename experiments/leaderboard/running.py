@@ -10,15 +10,25 @@ from pathlib import Path
 from typing import Any
 
 from flexenv.demand.streams import check_seed
+from flexenv.experiments import shipped_cells
 from flexenv.experiments.leaderboard.backends import run_locally, run_on_cluster
 from flexenv.experiments.leaderboard.board import Leaderboard
 from flexenv.experiments.leaderboard.cells import Cell, Outcome
 from flexenv.experiments.leaderboard.digests import versions
 from flexenv.experiments.leaderboard.folder import CELLS, check_folder
-from flexenv.experiments.leaderboard.lineup import Agents, Contender, Lineup, Suite, group_agents, load_suite
-from flexenv.experiments.leaderboard.records import MAX_CELLS, MAX_ENTRANTS, Entry, InstanceResult, Results
+from flexenv.experiments.leaderboard.lineup import Agents, Contender, Lineup, group_agents
+from flexenv.experiments.leaderboard.records import (
+    MAX_CELLS,
+    MAX_ENTRANTS,
+    Entry,
+    InstanceResult,
+    Results,
+    Run,
+)
 from flexenv.experiments.leaderboard.store import Store
-from flexenv.experiments.pairing import optimal_samples
+from flexenv.experiments.references import References
+from flexenv.experiments.suites import Suite
+from flexenv.problem.replay import Replay
 from flexenv.scoring.evaluation import MAX_PERIODS
 from flexenv.support.errors import InputError, TooLargeError, check_count
 from flexenv.support.progress import progress
@@ -32,7 +42,9 @@ NAMED_INSTANCES = 4
 def _effort(cell: Cell) -> tuple[int, int]:
     """A guess. The long cells start first, so that no worker is left alone with one at the end."""
     slow = cell.kind == "trained" or cell.takes_seed or cell.source == "optimal"
-    return 2 * slow + (cell.source == "tuned"), cell.instance.num_products * cell.instance.num_states
+    problem = cell.instance
+    size = problem.demand.size if isinstance(problem, Replay) else problem.num_products * problem.num_states
+    return 2 * slow + (cell.source == "tuned"), size
 
 
 def _name_reused(cells: Iterable[Cell]) -> None:
@@ -47,13 +59,17 @@ def _name_reused(cells: Iterable[Cell]) -> None:
 
 
 def _finish(
-    cells: Sequence[Cell], store: Store | None, workers: int | None, scheduler: str | None
+    cells: Sequence[Cell], store: Store | None, workers: int | None, scheduler: str | None, again: bool
 ) -> dict[str, Outcome]:
     by_key = {cell.key: cell for cell in cells}
-    outcomes = {key: found for key, cell in by_key.items() if store and (found := store.read(cell))}
+    shipped = {key: found for key, cell in by_key.items() if not again and (found := cell.shipped())}
+    others = {key: cell for key, cell in by_key.items() if key not in shipped}
+    stored = {key: found for key, cell in others.items() if store and (found := store.read(cell))}
+    outcomes = shipped | stored
     missing = sorted((cell for key, cell in by_key.items() if key not in outcomes), key=_effort, reverse=True)
-    print(f"{len(by_key)} cells: {len(outcomes)} stored, {len(missing)} to run", file=sys.stderr)
-    _name_reused(by_key[key] for key in outcomes)
+    in_package = f"{len(shipped)} shipped, " if shipped else ""
+    print(f"{len(by_key)} cells: {in_package}{len(stored)} stored, {len(missing)} to run", file=sys.stderr)
+    _name_reused(by_key[key] for key in stored)
     if not missing:
         return outcomes
     finished = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
@@ -73,33 +89,42 @@ def _finish(
                 and (cell.name, doubt) not in said
             ):
                 said.add((cell.name, doubt))
-                bar.write(printable(f"warning: {cell.name}: {doubt}"), file=sys.stderr)
+                bar.write(printable(f"warning: {cell.name or cell.source}: {doubt}"), file=sys.stderr)
             bar.update()
     return outcomes
+
+
+def _checked(cell: Cell, run: Run, references: References) -> Run:
+    """A cost that a bound or the optimum contradicts becomes an error."""
+    noise = 0 if isinstance(cell.instance, Replay) else run.half_width or 0  # its bound is for that very path
+    if run.cost is None or not (why := references.contradiction(run.cost, noise)):
+        return run
+    print(printable(f"warning: {cell.name or cell.source} on {cell.instance.name}: {why}"), file=sys.stderr)
+    return cell.outcome("error", why).run
 
 
 def _gather(
     bounds: Sequence[Cell], contenders: Sequence[Contender], outcomes: Mapping[str, Outcome]
 ) -> Iterable[InstanceResult]:
     for position, bound in enumerate(bounds):
-        references: dict[str, Any] = dict(outcomes[bound.key].references)
-        entries, scored = [], []
-        for contender in contenders:
-            cells = contender.cells[position]
-            runs = [outcomes[cell.key] for cell in cells]
-            entries.append(Entry(name=contender.entrant.name, runs=tuple(each.run for each in runs)))
-            scored += [
-                (cell, each.demand_id) for cell, each in zip(cells, runs, strict=True) if each.demand_id
-            ]
-            if "optimum" in runs[0].references:
-                references |= {**runs[0].references, "optimal_samples": runs[0].run.samples}
-        if scored and "optimum" in references and "optimal_samples" not in references:
-            cell, demand_id = scored[0]
-            references["optimal_samples"] = optimal_samples(
-                cell.instance, demand_id, cell.scoring_seed, cell.periods
-            )
-        name, fingerprint = bound.instance.name, bound.instance.fingerprint
-        yield InstanceResult(instance=name, fingerprint=fingerprint, policies=tuple(entries), **references)
+        problem, cells = bound.instance, {each.entrant.name: each.cells[position] for each in contenders}
+        known: dict[str, Any] = {"best_known": shipped_cells.lowest_cost(problem)}
+        firsts = [runs[0] for runs in cells.values()]
+        for cell in (bound, *firsts):
+            known |= outcomes[cell.key].references.model_dump(exclude_none=True)
+        if any(cell.kind == "baseline" and cell.source == "optimal" and not cell.assumed for cell in firsts):
+            known.pop("seconds_to_solve", None)
+        references = References(**known)
+        references.check(problem.name)
+        entries = tuple(
+            Entry(name=name, runs=tuple(_checked(cell, outcomes[cell.key].run, references) for cell in runs))
+            for name, runs in cells.items()
+        )
+        if assumed := firsts[0].assumed:
+            known |= {"assumed": assumed.name, "assumed_fingerprint": assumed.fingerprint}
+        yield InstanceResult(
+            instance=problem.name, fingerprint=problem.fingerprint, policies=entries, **known
+        )
 
 
 def _command(suite: str, agents: Mapping[str, Sequence[Any]], **options: object) -> str:
@@ -111,6 +136,11 @@ def _command(suite: str, agents: Mapping[str, Sequence[Any]], **options: object)
     for option, value in options.items():
         words += [] if value is None else [f"--{option}", str(value)]
     return shlex.join(words)
+
+
+def _text_of(suite: Suite, problems: Iterable[Any]) -> str:
+    is_text = isinstance(suite, str | os.PathLike)
+    return str(suite) if is_text else ",".join(problem.name for problem in problems)
 
 
 def _listed(names: Iterable[str]) -> list[str]:
@@ -146,12 +176,34 @@ def run_leaderboard(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     reuse: bool = False,
+    assumed: Suite | None = None,
+    again: bool = False,
 ) -> Leaderboard:
     """Score every entrant on every instance of `suite`, as `flexcap leaderboard` does.
 
-    `agents` maps names to what `compare` takes, to texts that `--agent` takes, or to lists of such runs.
-    With `out`, each cell is stored there as it ends, and the same call resumes. Your own code runs afresh
-    once a run has finished, unless `reuse` asks for its stored scores.
+    Args:
+        suite: A suite's name, a pattern of names, a file or a folder; or a list of these, of instances or
+            of replays.
+        policies: Names of baselines. By default, those that suit the instances.
+        agents: Names mapped to anything that `evaluate` takes, to a text that `--agent` takes, or to a list
+            of these, which are runs of one entrant. Or just a list of such texts.
+        train: Algorithms to train on each instance.
+        seeds: Runs of each algorithm, and of each function of `(instance, seed)`.
+        steps: Of training. By default, the algorithm's own.
+        seed: Of the demand, of fitting, and of the first training run.
+        periods: To score on each instance, over all chains.
+        workers: Local processes, of one thread each.
+        scheduler: A Dask scheduler's address, in place of `workers`.
+        out: A folder for results, tables and figures. Each cell is stored there as it ends, so the same
+            call resumes.
+        overwrite: Replace earlier output, and keep no copy in previous/.
+        reuse: Keep the stored scores of your own code, which otherwise runs afresh after a finished run.
+        assumed: The instance that entrants are fitted to and see, or one for each of the suite's, in order.
+            Demand and costs stay the suite's.
+        again: Compute the scores that come with the package, in place of reading them.
+
+    Returns:
+        The results, with their tables.
     """
     seed, seeds = check_seed(seed), check_count("seeds", seeds, 1, MAX_SEEDS)
     check_seed(seed + seeds - 1)
@@ -171,7 +223,7 @@ def run_leaderboard(
         and Path(suite).resolve() == folder.resolve()
     ):
         raise InputError("out: this is the suite's own folder; choose another")
-    lineup = Lineup(load_suite(suite), seed, seeds, periods)
+    lineup = Lineup.of(suite, seed, seeds, periods, assumed)
     policies = _listed(lineup.default_policies() if policies is None else policies)
     contenders = [
         *map(lineup.baseline, policies),
@@ -185,15 +237,13 @@ def run_leaderboard(
             "seeds: nothing here is trained; add --train ALGO, or a function of (instance, seed)"
         )
 
-    bounds = [Cell(instance, "bound", "the lower bound") for instance in lineup.instances]
+    bounds = lineup.references()
     store = Store(folder / CELLS, reuse=reuse) if folder else None
-    outcomes = _finish([*bounds, *cells], store, workers, scheduler)
+    outcomes = _finish([*bounds, *cells], store, workers, scheduler, again)
     if store:
         store.finish()
     command = _command(
-        os.fspath(suite)
-        if isinstance(suite, str | os.PathLike)
-        else ",".join(i.name for i in lineup.instances),
+        _text_of(suite, lineup.instances),
         grouped,
         policies=",".join(policies),
         train=",".join(train) or None,
@@ -201,6 +251,7 @@ def run_leaderboard(
         steps=steps,
         seed=seed,
         periods=periods,
+        assumed=None if assumed is None else _text_of(assumed, lineup.assumed.values()),
         out=folder.name if folder and folder.name else "leaderboard",
     )
     results = Results(

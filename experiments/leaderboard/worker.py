@@ -31,13 +31,14 @@ class Worker:
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "TQDM_DISABLE": "1",
         }
-        # In a session of its own, it leaves Ctrl-C to the parent.
+        # In a session of its own, or on Windows a process group, it leaves Ctrl-C to the parent.
         return subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", _SERVE],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def run(self, cell: Cell) -> Outcome:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance, load_problem
 from flexenv.problem.model import Model, model_of
 from flexenv.problem.problem import Problem
 from flexenv.problem.replay import Replay
@@ -75,7 +75,8 @@ def _built(candidate: Any, problem: Problem, seed: int) -> Any:
 
 
 def as_problem(source: ProblemLike) -> Problem:
-    return source if isinstance(source, Problem) else model_of(load_instance(source))
+    loaded = source if isinstance(source, Problem) else load_problem(source)
+    return loaded if isinstance(loaded, Problem) else model_of(loaded)
 
 
 def problem_for(policy: Any, given: ProblemLike | None) -> Problem:

@@ -29,6 +29,8 @@ from flexenv.support.progress import progress
 
 GROUP = 32  # chains that one thread runs together; fixed, so that threads do not change the sums
 MAX_PERIODS = 10**11
+MAX_CHAINS = 4096
+FEW_CHAINS = 64  # fewer cannot fit the coefficients of all the control variates
 DELAY_COUNTER = 2**62  # a time that no chain reaches
 
 
@@ -99,17 +101,30 @@ def default_periods(model: Model) -> int:
     return int(min(wanted, 1e8, max(3e7, 1e6 * model.relaxation) / model.products))
 
 
-def _run_size(model: Model, periods: int | None) -> tuple[int, int]:
+def _default_chains(model: Model) -> int:
+    return 256 if model.products <= 100 else 64
+
+
+def _run_size(model: Model, periods: int | None, chains: int | None) -> tuple[int, int]:
     """The chains, and the periods that each is scored for."""
-    chains = 256 if model.products <= 100 else 64
+    chains = _default_chains(model) if chains is None else check_count("chains", chains, GROUP, MAX_CHAINS)
+    if chains % GROUP:
+        raise InputError(f"chains: give a multiple of {GROUP}, not {chains}")
     periods = default_periods(model) if periods is None else check_count("periods", periods, 1, MAX_PERIODS)
     return chains, whole_cycles(model, max(periods / chains, 100, 4 * model.relaxation))
 
 
-def demand_id_of(model: Model, seed: int, periods: int | None, purpose: Purpose = Purpose.SCORING) -> str:
+def demand_id_of(
+    model: Model,
+    seed: int,
+    periods: int | None,
+    purpose: Purpose = Purpose.SCORING,
+    chains: int | None = None,
+) -> str:
     """Scores with the same id met the same demand."""
-    total = math.prod(_run_size(model, periods))
-    return f"{model.instance.fingerprint}/{purpose.name.lower()}/{seed}/{total}"
+    chains, horizon = _run_size(model, periods, chains)
+    size = chains * horizon if chains == _default_chains(model) else f"{chains}x{horizon}"
+    return f"{model.instance.fingerprint}/{purpose.name.lower()}/{seed}/{size}"
 
 
 def _rolling(policy: PolicyLike, model: Model, assumed: Model) -> tuple[PolicyLike, Roller, bool]:
@@ -135,10 +150,12 @@ def score_policy(
     purpose: Purpose,
     periods: int | None = None,
     assumed: Model | None = None,
+    chains: int | None = None,
 ) -> Score:
     """`evaluate` on a chosen stream: whatever selects among policies must not use the scoring one."""
     warm_up_periods(model)
-    (chains, horizon), demand_id = _run_size(model, periods), demand_id_of(model, seed, periods, purpose)
+    demand_id = demand_id_of(model, seed, periods, purpose, chains)
+    chains, horizon = _run_size(model, periods, chains)
     keys, periods = stream_keys(seed, purpose, chains), chains * horizon
     policy, roll, on_threads = _rolling(policy, model, assumed or model)
     groups = np.split(keys, chains // GROUP) if on_threads else [keys]
@@ -169,7 +186,8 @@ def score_policy(
             (plant.shortage * plant.loses_sales) @ tally.backlog,
         ]
     )
-    parts = apply_controls(parts, tally.controls.reshape(-1, len(keys)).T)
+    controls = tally.controls if chains >= FEW_CHAINS else tally.controls[:, :, :1]
+    parts = apply_controls(parts, controls.reshape(-1, chains).T)
     samples = parts.sum(axis=1)
     fill_rates = np.clip(1 - tally.unmet.mean(axis=1) / np.maximum(model.long_run_mean, 1e-300), 0, 1)
     (cost, half_width), (holding, backorder, setups, lost) = estimate(samples), parts.mean(axis=0).tolist()
@@ -195,10 +213,11 @@ def evaluate(
     seed: int = 0,
     periods: int | None = None,
     assumed: ProblemLike | None = None,
+    chains: int | None = None,
 ) -> Score:
     """Score a policy: its long-run average cost on an instance, or its average cost on a replay.
 
-    Policies scored with the same instance, seed and periods meet the same demand.
+    Policies scored with the same instance, seed, periods and chains meet the same demand.
 
     Args:
         policy: A baseline, an agent, or anything that `as_policy` takes.
@@ -208,6 +227,8 @@ def evaluate(
         periods: The total over all chains, sized from the load by default. A replay has its own length.
         assumed: The instance that the policy believes in. It is built for this one and sees its scales and
             outlook, while demand and costs come from `instance`.
+        chains: Independent copies of the system, a multiple of 32; 256 by default, or 64 beyond 100
+            products. Each must warm up, so fewer are quicker for a slow policy.
 
     Returns:
         The cost with its 95% interval. An unstable policy has an infinite cost.
@@ -219,8 +240,9 @@ def evaluate(
     believed = problem if assumed is None else as_problem(assumed)
     if assumed is not None:
         check_assumed(problem, believed)
-    if periods is not None and isinstance(problem, Replay):
-        raise InputError(f"periods: the replay {problem.name} has its own length; leave it out")
+    if isinstance(problem, Replay) and (periods, chains) != (None, None):
+        given = "chains" if periods is None else "periods"
+        raise InputError(f"{given}: the replay {problem.name} is one path of its own length; leave it out")
     try:
         ready = policy_on(policy, believed, seed, is_assumed=assumed is not None)
         if isinstance(problem, Replay):
@@ -228,7 +250,7 @@ def evaluate(
         assert isinstance(problem, Model)
         assert isinstance(believed, Model)
         with playing(ready, seed):
-            return score_policy(ready, problem, seed, Purpose.SCORING, periods, believed)
+            return score_policy(ready, problem, seed, Purpose.SCORING, periods, believed, chains)
     except Exception as error:
         drop_our_frames(error)
         raise

@@ -33,8 +33,11 @@ def test_a_paired_gap_is_the_closed_forms_and_far_more_precise(instance, true_ga
     result = compare(instance, ["optimal"], {"mine": mine}, periods=200_000)
     gap, unpaired = result.gap("mine"), result.scores["mine"].half_width / result.optimum.cost
     assert abs(gap.mean - true_gap) < 2 * gap.half_width < unpaired / 2
-    assert result.gap("optimal") == (0, 0)
-    assert result.to_dict()["policies"][1]["paired_gap"] == gap._asdict()
+    solver_error = result.optimum.error / result.optimum.cost
+    assert result.gap("optimal") == (0, solver_error) != (0, 0)
+    record = result.to_dict()["policies"][1]
+    assert record["table_gap"] == gap._asdict()
+    assert record["paired_gap"]["half_width"] == pytest.approx(gap.half_width - solver_error)
     assert f"{gap.mean:.2%} ± {gap.half_width:.2%}" in str(result)
     assert compare(instance, [], {"mine": mine}, periods=200_000).gap("mine") == gap  # by the cached policy
 
@@ -55,10 +58,8 @@ def test_shipped_chains_stand_in_for_the_policy_on_their_own_demand_only(instanc
     monkeypatch.setattr(pairing, "SHIPPED", tmp_path / "shipped.json")
     pairing.ship_samples([instance])
     monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path))
-    assert pairing.optimal_samples(instance, score.demand_id, 0, None) == pytest.approx(
-        score.samples, rel=1e-6
-    )
-    assert pairing.optimal_samples(instance, evaluate(mine, instance, periods=1).demand_id, 0, 1) is None
+    assert pairing.optimal_samples(instance, 0, None) == pytest.approx(score.samples, rel=1e-6)
+    assert pairing.optimal_samples(instance, 0, 1) is None
 
 
 def test_a_first_leaderboard_pairs_with_a_shipped_optimum_and_solves_nothing(instance, tmp_path, monkeypatch):
@@ -72,6 +73,6 @@ def test_a_first_leaderboard_pairs_with_a_shipped_optimum_and_solves_nothing(ins
     monkeypatch.setenv("FLEXCAP_CACHE_DIR", str(tmp_path / "empty"))
     [result] = run_leaderboard(instance, ["af"]).to_dict()["results"]
     assert result["optimum"] == expected.optimum.cost
-    assert result["policies"][0]["paired_gap"] == pytest.approx(expected.gap("af")._asdict(), abs=1e-6)
+    assert result["policies"][0]["table_gap"] == pytest.approx(expected.gap("af")._asdict(), abs=1e-6)
     assert compare(instance, ["af"]).gap("af") == pytest.approx(expected.gap("af"), abs=1e-6)
     assert not (tmp_path / "empty" / "optima").exists()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from flexenv import baselines, evaluate
-from flexenv.experiments import compare
+from flexenv.experiments import compare, references
 from flexenv.experiments.leaderboard import load_leaderboard, run_leaderboard
 from flexenv.experiments.leaderboard.lineup import Lineup
 from flexenv.experiments.load_curve import at_loads
@@ -85,6 +85,7 @@ def test_a_map_of_a_plant_is_refused(flexcap, plant, tmp_path):
 def test_gaps_are_to_the_best_bound_where_there_is_no_optimum(monkeypatch, make):
     instance = make(9, (1, 9, 3), (2, 5, 4), name="two")
     paper = baselines.lower_bound(instance).cost
+    monkeypatch.setattr(references, "expected_seconds", lambda model: None)
     monkeypatch.setattr(baselines, "best_bound", lambda _: baselines.Bound(1.001 * paper, 0.0, ()))
     result, board = compare(instance, ["af"], periods=1), run_leaderboard(instance, ["af"], periods=1)
     gap = result.scores["af"].cost / (1.001 * paper) - 1

@@ -146,7 +146,7 @@ def test_a_changed_setting_instance_or_library_runs_again(suite, capfd, monkeypa
 
     assert run() == (0, 2)
     assert run() == (2, 0)
-    assert run(seed=1) == run(periods=50_000) == (1, 1)  # the bound does not depend on them
+    assert run(seed=1) == run(periods=50_000) == (0, 2)
     assert run(suite[1].replace(capacity=9)) == (0, 2)
     monkeypatch.setattr("flexenv.experiments.leaderboard.cells.versions", lambda: {"numpy": "99"})
     assert run() == (0, 2)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import flexenv
 from flexenv import InputError, TooLargeError, baselines
+from flexenv.experiments import references
 from flexenv.experiments.leaderboard import run_leaderboard
 
 
@@ -108,7 +109,7 @@ def test_two_workers_give_the_same_numbers_and_keep_stdout_clean(document, suite
     assert "warning: <object 1> on tight: ZeroDivisionError" in err
 
 
-def test_the_optimum_is_the_reference_where_it_can_be_solved(suite):
+def test_the_optimum_is_the_reference_where_it_can_be_solved(suite, monkeypatch):
     large = flexenv.generate_instance(12, load=0.5)
     board = run_leaderboard([suite[0], large], ["optimal", "af"], periods=1000)
     solved, unsolved = board.to_dict()["results"]
@@ -116,8 +117,15 @@ def test_the_optimum_is_the_reference_where_it_can_be_solved(suite):
     assert unsolved["optimum"] is None
     assert unsolved["policies"][0]["status"] == "unavailable"
     assert "optimum on 1 of 2 instances" in board.table()
-    # A cached optimum must not make one user's table differ from another's.
-    assert run_leaderboard(suite[0], ["af"], periods=1000).to_dict()["results"][0]["optimum"] is None
+    assert (
+        run_leaderboard(suite[0], ["af"], periods=1000).to_dict()["results"][0]["optimum"]
+        == solved["optimum"]
+    )
+    # A slow optimum in the cache must not make one user's table differ from another's.
+    monkeypatch.setattr(references, "expected_seconds", lambda model: 100)
+    board = run_leaderboard(suite[0], ["af"], periods=1000)
+    assert board.to_dict()["results"][0]["optimum"] is None
+    assert "add optimal to --policies; it should take minutes" in board.table()
 
 
 def test_trained_and_saved_agents(suite, tmp_path):

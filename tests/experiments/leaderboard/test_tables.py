@@ -29,7 +29,11 @@ def test_csv_keeps_full_numbers_and_defuses_formulas(board):
 
 def test_markdown_renders_names_as_text_and_ties_in_bold(board):
     html = MarkdownIt().enable("table").render(board.table("gaps", "markdown"))
-    assert re.findall(r"<th[^>]*>(.+)</th>", html)[2:] == [NAMES[0], NAMES[2], NAMES[1].replace("&", "&amp;")]
+    assert re.findall(r"<th[^>]*>(.+)</th>", html)[2:5] == [
+        NAMES[0],
+        NAMES[2],
+        NAMES[1].replace("&", "&amp;"),
+    ]
     assert re.findall("<strong>(.+?)</strong>", html) == ["-0.33%", "-0.30%", "-0.33%"]
 
 
