@@ -8,7 +8,13 @@ import numpy as np
 
 import flexenv
 from flexenv.experiments.tables import Cell, Table, cost_spec, number
-from flexenv.planning.assumptions import Capacity, by_weekday, check_capacity_choice, product_records
+from flexenv.planning.assumptions import (
+    Capacity,
+    by_weekday,
+    check_capacity_choice,
+    plant_of,
+    product_records,
+)
 from flexenv.planning.cautions import cautions
 from flexenv.planning.demand_fit import COUNTING, DISTRIBUTIONS, dependence, marginal_of
 from flexenv.planning.files.columns import LARGEST
@@ -17,10 +23,11 @@ from flexenv.planning.files.options import PathLike
 from flexenv.planning.files.product_values import ProductValues
 from flexenv.planning.files.reading import History, account_lines, account_record, read_history, span
 from flexenv.planning.files.words import some
-from flexenv.planning.rules.plant import Plant
 from flexenv.planning.seasons import Season, find_season
 from flexenv.planning.self_check import Check, check_fit
+from flexenv.planning.service import SERVICE_LEVEL, priced_fields
 from flexenv.problem.instance import PRODUCT_FEATURES, Instance, column, mean_capacity
+from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_choice
 
 FORMAT_VERSION = 1
@@ -38,9 +45,10 @@ class Fit:
     season_reason: str
     season_choice: str | int
     check: Check | None  # None if the history is too short
+    service_levels: Floats | None = None  # by product, NaN for one without; None if none has one
 
     def _products(self) -> list[dict[str, Any]]:
-        return [
+        records = [
             {
                 "name": product.name,
                 "mean": float(demand.mean()),
@@ -53,8 +61,13 @@ class Fit:
             }
             for product, demand in zip(self.instance.products, self.history.demand.T, strict=True)
         ]
+        if self.service_levels is not None:
+            for record, level in zip(records, self.service_levels.tolist(), strict=True):
+                record[SERVICE_LEVEL] = None if math.isnan(level) else level
+        return records
 
     def to_dict(self) -> dict[str, Any]:
+        """What was read, assumed and fitted, as plain data for JSON."""
         return {
             "format_version": FORMAT_VERSION,
             "flexcap_version": flexenv.__version__,
@@ -71,6 +84,7 @@ class Fit:
         }
 
     def table(self) -> Table:
+        """A row for each product, with notes on the file, the season, the load and the check."""
         instance, period, capacity = self.instance, self.history.period, mean_capacity(self.instance)
         spec = cost_spec(10 * instance.mean_demand.sum() / instance.load / instance.num_products)
         specs = [
@@ -78,7 +92,7 @@ class Fit:
             spec,
             ",.0f" if instance.whole_units else spec,
             ".0%",
-            *"g" * (2 + len(PRODUCT_FEATURES)),
+            *"g" * (3 + len(PRODUCT_FEATURES)),
         ]
         rows: list[list[Cell]] = [
             [name, *map(number, figures, specs)] for name, *figures in map(dict.values, self._products())
@@ -93,14 +107,19 @@ class Fit:
             *account_lines(self.history),
             f"Season: {self.season.name or 'none'} ({self.season_reason}){following}",
             f"Demand: {model}, in {'whole' if instance.whole_units else 'fractional'} units",
-            f"Capacity: {capacity:,.10g} a {period}{' on average' * ('capacity' in instance.features)} for "
-            f"a mean demand of {instance.load * capacity:,.6g}, so the load is {instance.load:.1%}"
+            f"Capacity: {capacity:,.10g} a {period}{' on average' * ('capacity' in instance.features)}; mean "
+            f"demand takes {instance.load * capacity:,.6g} of it, so the load is {instance.load:.1%}"
             + " before set-ups"
             * ("setup_time" in instance.features),
             f"Check: {self.check.describe(period) if self.check else 'the history is too short for one'}",
         ]
         columns = ["product", "mean", "std", "max", "zero", "holding cost", "backorder cost"]
         columns += [key.replace("_", " ") for key in PRODUCT_FEATURES if key in instance.features]
+        if self.service_levels is not None:
+            columns.append("service level")
+            notes.append(
+                "Costs: where there is a service level, the shortage cost is the one that it implies"
+            )
         return Table(columns, rows, f"{instance.name}: demand a {period}", notes)
 
     def __str__(self) -> str:
@@ -130,7 +149,8 @@ def _with_capacity(
     if capacities.mean() <= (mean := work[waits].sum()) * (1 + 1e-9):
         raise InputError(
             f"capacity: {capacities.mean():,.10g} does not exceed the mean demand of {mean:,.6g} a "
-            f"{history.period} for {some(np.array(history.products)[waits])}, so the backlog would grow "
+            f"{history.period}{', in units of capacity,' * ('capacity_use' in instance.features)} for "
+            f"{some(np.array(history.products)[waits])}, so the backlog would grow "
             "without end; raise it or give --utilization"
         )
     return instance.replace(capacity=capacities.tolist() if np.ptp(weekly) else float(weekly[0]))
@@ -147,12 +167,25 @@ def fit(
     setup_carryover: bool = False,
     season: str | int = "auto",
     distribution: str = "empirical",
+    service_level: ProductValues | None = None,
 ) -> Fit:
-    """Give `capacity`, or `utilization`: the mean demand's share of it. No random numbers are used.
+    """Make an instance whose demand resembles a history. The same input gives the same instance.
 
-    A cost is for one unit and one period: a number, one for each product, or a dict by name. `costs` is the
-    path of a table of both, and of a plant's other fields. For days, `capacity` may be seven numbers from
-    Monday. `season` is auto, none, weekday, month or the length of a cycle.
+    Args:
+        history: What `read_history` returns, or the path of a file that needs none of its options.
+        capacity: What can be made in a period, over all products. For days, it may be seven numbers from
+            Monday.
+        utilization: In place of `capacity`, the mean demand's share of it.
+        holding_cost: Of a unit in stock for a period: a number, one for each product, or a dict by name.
+        backorder_cost: Of a unit short for a period, given likewise.
+        costs: The path of a table of these costs and of a plant's other fields.
+        setup_carryover: Whether the product made last stays set up.
+        season: "auto", "none", "weekday", "month" or the length of a cycle.
+        distribution: "empirical" resamples whole periods. The others are the laws of an instance file.
+        service_level: In place of a shortage cost, the share of demand to meet from stock.
+
+    Returns:
+        The `instance`, with an account of what was read and assumed.
     """
     check_capacity_choice(capacity, utilization)
     check_choice("distribution", distribution, DISTRIBUTIONS)
@@ -162,7 +195,9 @@ def fit(
         raise InputError(
             f"history: nothing can be fitted to {span(history)} with {demand.sum():g} sold; give more"
         )
-    fields = read_costs(names, history.period, costs, holding_cost, backorder_cost, warnings)
+    fields = read_costs(names, history.period, costs, holding_cost, backorder_cost, warnings, service_level)
+    levels = fields.get(SERVICE_LEVEL)
+    fields = priced_fields(fields, history, capacity, utilization, setup_carryover, season, warnings)
     by_day = capacity is not None and bool(np.ptp(by_weekday(capacity, history)))
     if by_day and season not in ("auto", "weekday"):
         raise InputError("season: a capacity for each weekday makes the weekday the season; leave it out")
@@ -204,6 +239,6 @@ def fit(
             f"Cutting normal demand at zero raises its mean to {mean:,.6g}; gamma keeps the mean."
         )
     instance = _with_capacity(instance, history, cycle, capacity, utilization)
-    if (check := check_fit(history, cycle, Plant.of(instance))) and check.is_far:
+    if (check := check_fit(history, cycle, plant_of(fields, history))) and check.is_far:
         warnings.append(check.warning(history.period))
-    return Fit(instance, history, tuple(warnings), distribution, cycle, reason, season, check)
+    return Fit(instance, history, tuple(warnings), distribution, cycle, reason, season, check, levels)

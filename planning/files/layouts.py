@@ -236,7 +236,9 @@ def across_layout(sheet: Sheet, periods: list[Column], options: Options) -> Layo
 
 def _wide_layout(sheet: Sheet, columns: list[Column], times: Times | None, options: Options) -> Layout:
     if chosen := [options.quantity_column] if options.quantity_column else options.products:
-        names = [column.name for column in columns]
+        names, excluded = [column.name for column in columns], set(map(fold, options.exclude))
+        if not (chosen := [name for name in chosen if fold(name) not in excluded]):
+            raise InputError("exclude: no product is left; exclude fewer")
         products = [columns[words.find("products", name, names, "column")] for name in chosen]
         return Layout(
             "wide",
@@ -249,7 +251,7 @@ def _wide_layout(sheet: Sheet, columns: list[Column], times: Times | None, optio
     left_out = {column.name: _reason(column) for column in columns if column not in products}
     if not products:
         raise InputError(
-            f"no column looks like demand (left out: {some(f'{n!r} as {why}' for n, why in left_out.items())}"
+            f"no column looks like demand (left out: {some(f'{n!r} ({why})' for n, why in left_out.items())}"
             "); name the columns with --products, or with --product-column and --quantity-column"
             if left_out
             else "there are only dates; give --layout sales if each row is one sale of one product"

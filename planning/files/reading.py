@@ -157,8 +157,17 @@ def read_periods(source: PathLike | pd.DataFrame, chosen: Options, is_forecast: 
 
 
 def read_history(source: PathLike | pd.DataFrame, **options: Any) -> History:
-    """Read a CSV, TSV or xlsx file, or a DataFrame. Where it is ambiguous, raise `InputError`.
+    """Read past sales as demand by period and product.
 
-    The options are the reading flags of `flexcap fit`, with underscores: see docs/history-files.md.
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a DataFrame.
+        **options: The reading flags of `flexcap fit` with underscores, such as `date_order="dmy"` or
+            `where={"region": "North"}`. docs/history-files.md explains each.
+
+    Returns:
+        The history, whose `warnings` tell of all that was changed or left out.
+
+    Raises:
+        InputError: The table has two plausible readings, or none. The message names the option to give.
     """
     return read_periods(source, Options(**options))

@@ -122,7 +122,7 @@ def _drop_totals(sheet: Sheet, wanted: Collection[str]) -> None:
     totals, undated = np.zeros((2, len(sheet.rows)), bool)
     for column in sheet.columns:
         if column.kind == "date" or (column.kind == "number" and column is sheet.columns[0]):
-            totals |= column.where(mentions_total)
+            totals |= column.where(lambda text: mentions_total(text) or text == "All")  # pandas' margins
             undated |= column.where(lambda text: not text)
     for column in sheet.columns:
         if column.kind == "text":

@@ -195,7 +195,9 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
     )
 
 
-def read_source(source: PathLike | pd.DataFrame, options: Options, *, percentages: bool = False) -> Grid:
+def read_source(
+    source: "PathLike | pd.DataFrame | pd.Series[float]", options: Options, *, percentages: bool = False
+) -> Grid:
     """Read a file or a DataFrame.
 
     Args:
@@ -205,6 +207,8 @@ def read_source(source: PathLike | pd.DataFrame, options: Options, *, percentage
     """
     if isinstance(source, pd.DataFrame):
         return _frame_grid(source)
+    if isinstance(source, pd.Series):  # as `groupby(...).quantity.sum()` gives
+        return _frame_grid(source.to_frame("quantity" if source.name is None else source.name))
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise InputError(f"give a file's path or a DataFrame, not {source!r:.60}")
     path = Path(source).expanduser()

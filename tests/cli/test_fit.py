@@ -84,3 +84,11 @@ def test_help_loads_no_heavy_library():
         "assert 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_a_service_level_stands_in_for_shortage_costs(flexcap):
+    arguments = "fit", SALES, "--capacity", 250, "--holding-cost", 1, "--products", "cake,baguette"
+    levels = "--service-level", "cake=90%,baguette=0.99"
+    cake, baguette = json.loads(flexcap(*arguments, *levels, "--format", "json")[1])["products"]
+    assert (cake["service_level"], baguette["service_level"]) == (0.9, 0.99)
+    assert 1 <= cake["backorder_cost"] < baguette["backorder_cost"]
