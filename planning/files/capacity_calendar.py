@@ -226,6 +226,8 @@ def read_calendar(
             sheet = _find_sheet(read_source(source, Options(), percentages=True))
             if len(sheet.rows) > MAX_ENTRIES:
                 raise TooLargeError(f"it has over {MAX_ENTRIES:,} rows; give ranges, with from and to")
+            first = _find_columns(sheet)[0]
+            sheet.drop(first.where(lambda text: words.is_only(text, words.TOTALS)), "of totals")
             first, last, capacity = _find_columns(sheet)
             undated = ~first.where(re.compile(r"\d").search)
             sheet.drop(

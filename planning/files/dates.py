@@ -227,7 +227,7 @@ def _calendar_days(texts: Sequence[str], order: str | None, where: Callable[[int
         bad, how = bad_dates(texts, order)
         how = f" in the order {how}" * bool(how)
         fix = "give a --date-order that suits all, or " if how and order else ""
-        places = "; ".join(map(where, np.flatnonzero(bad)[:100].tolist()))
+        places = "; ".join(dict.fromkeys(map(where, np.flatnonzero(bad)[:100].tolist())))
         raise NotADateError(f"{places}: not a date{how}; {fix}write dates like 2024-01-31")
     # With years of two digits, the wrong end for the year scatters the dates over decades.
     if "ymd" in readings and len(readings) > 1:

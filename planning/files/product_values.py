@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeGuard
@@ -132,8 +133,17 @@ class ProductTable:
             self.warn(f"Left out the columns {some(unused, len(unused))}.")
 
     def numbers(self, columns: Sequence[Column]) -> Floats:
-        """[row, column], with NaN in empty cells."""
-        return read_numbers(columns, self._separator, has_flags=False)[0]
+        """[row, column], with NaN in empty cells. The table's other numbers may tell its decimal mark."""
+        for column in columns:
+            if errors := [code for code, text in enumerate(column.texts) if text.startswith("#")]:
+                self.warn(f"{column.cell(errors[0])} is a spreadsheet's error, and counts as empty.")
+        try:
+            return read_numbers(columns, self._separator, has_flags=False)[0]
+        except InputError:
+            others = [column for column in self.columns if column.kind == "number" and column not in columns]
+            with suppress(InputError):
+                return read_numbers([*columns, *others], self._separator)[0][:, : len(columns)]
+            raise
 
     def by_product(self, column: Column, values: Floats, may_repeat: bool = False) -> Floats:
         """Each product's one value among the rows' `values`, NaN if it has none."""

@@ -94,8 +94,11 @@ def _open_orders(table: ProductTable, columns: list[Column], now: Now | None) ->
             f"it is unclear what is on order in {some(repr(column.name) for column in columns)}; give the "
             "columns on_order and due, with a row for each order"
         )
-    amounts = np.nan_to_num(table.numbers([column for column in columns if column not in dues]))
-    return amounts, _waits(table, dues[0], now)[:, None] if dues else np.full(amounts.shape, np.nan)
+    amounts = table.numbers([column for column in columns if column not in dues])
+    waits = _waits(table, dues[0], now)[:, None] if dues else np.full(amounts.shape, np.nan)
+    if (lacking := (np.isnan(amounts) & ~np.isnan(waits))[:, 0]).any():
+        table.warn(f"Row {some(dues[0].rows[lacking])} has a due date but no quantity, so nothing arrives.")
+    return np.nan_to_num(amounts), waits
 
 
 def _arrivals(

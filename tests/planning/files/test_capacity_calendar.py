@@ -35,6 +35,7 @@ def capacities(tmp_path):
     [
         "from,to,capacity\n2024-08-13,2024-08-15,0\n2024-08-19,,50\n",
         "date,capacity\n2024-08-19,50%\n2024-08-13,closed\n2024-08-14,Closed\n2024-08-15,0\n",
+        "from,to,capacity\n2024-08-13,2024-08-15,0\n2024-08-19,,50\nTotal,,50\n",
         "date,capacity\n2024-08-13..2024-08-15,0\n2024-08-19,50\n",
         "date,capacity\n2024-08-13/2024-08-15,0\n2024-08-19,50\n",
         "Dates,Capacity (%)\n13 Aug 2024 \u2013 15 Aug 2024,0\n19 Aug 2024,50\n",

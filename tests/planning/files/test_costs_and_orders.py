@@ -108,3 +108,16 @@ def test_a_due_date_counts_only_the_days_that_are_planned(write):
     )
     assert every_day.argmax(axis=0).tolist() == [2, 4]
     assert weekdays.argmax(axis=0).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("rows", ['bread,"1,200",150.5\ncake,80,0\n', "bread;1.200;150,5\ncake;80;0\n"])
+def test_another_column_settles_the_decimal_mark(write, rows):
+    table = write("product,stock,due_1\n".replace(",", rows[5]) + rows)
+    assert read_inventory(table, NAMES, np.array([2, 2]), None, []).on_hand.tolist() == [1200, 80]
+
+
+def test_a_cell_that_hides_a_figure_is_named(write):
+    table, warnings = write("product,stock,on_order,due\nbread,1,#REF!,\ncake,2,,3\nrye,1,4,1\n"), []
+    assert not read_inventory(table, NAMES, np.array([2, 2]), None, warnings).later.any()
+    assert "row 2, column 'on_order': '#REF!' is a spreadsheet's error" in "".join(warnings)
+    assert "Row 3 has a due date but no quantity" in "".join(warnings)
