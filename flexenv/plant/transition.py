@@ -3,8 +3,8 @@
 import numpy as np
 
 from flexenv.plant.plant import Plant
-from flexenv.plant.setups import carried, needs_setup, next_setup
-from flexenv.plant.stock import Stock, unpack
+from flexenv.plant.setups import carried, claim_setup, needs_setup, next_setup
+from flexenv.plant.stock import Stock, unpack, write_positions
 from flexenv.support.compiled import Floats, filling_kernel, inline_kernel, vector_kernel
 
 
@@ -31,7 +31,28 @@ def whole_part(running_total: float, amount: float, offset: float) -> float:
 
 
 @vector_kernel
-def _set_up(plant: Plant, stock: Stock, plans: Floats, paid: Floats) -> None:
+def _write_keepers(
+    plant: Plant, stock: Stock, plans: Floats, keeper: Floats, least: Floats, positions: Floats
+) -> None:
+    """`next_setup` for all cases, in loops that vectorise. The last two arguments are scratch [case]."""
+    for i in range(len(keeper)):
+        keeper[i], least[i] = stock.setup[i], np.inf
+    for n in range(plant.products):
+        write_positions(plant, stock, n, positions)
+        for i in range(len(keeper)):
+            held, lowest = keeper[i], least[i]
+            claimant, cover = claim_setup(plant, n, positions[i] + plans[n, i], held, lowest)
+            is_new = needs_setup(n, plans[n, i], stock.setup[i])
+            keeper[i], least[i] = claimant if is_new else held, cover if is_new else lowest
+
+
+@vector_kernel
+def _set_up(plant: Plant, stock: Stock, plans: Floats, levels: Floats) -> None:
+    """Put the cost of set-ups in the last row of `levels`. Its other rows are scratch until later."""
+    keeper, paid = levels[0], levels[plant.products]
+    is_batch = len(stock.setup) > 4 and plant.products > 1
+    if is_batch:
+        _write_keepers(plant, stock, plans, keeper, levels[1], paid)
     for i in range(len(paid)):
         paid[i] = 0.0
     for n in range(plant.products):
@@ -39,7 +60,7 @@ def _set_up(plant: Plant, stock: Stock, plans: Floats, paid: Floats) -> None:
         for i in range(len(paid)):
             paid[i] += cost if needs_setup(n, plans[n, i], carried(plant, stock, i)) else 0.0
     for i in range(len(stock.setup)):
-        stock.setup[i] = next_setup(plant, stock, plans, i)
+        stock.setup[i] = keeper[i] if is_batch else next_setup(plant, stock, plans, i)
 
 
 @inline_kernel
@@ -47,7 +68,7 @@ def advance_inline(plant: Plant, stock: Stock, plans: Floats, demand: Floats, le
     """`advance`, inside a kernel."""
     products, cases = plans.shape
     if len(levels) > products:
-        _set_up(plant, stock, plans, levels[products])
+        _set_up(plant, stock, plans, levels)
     for n in range(products):
         lead_time, pipeline = int(plant.lead_time[n]), stock.pipeline[n]
         floor = 0.0 if plant.loses_sales[n] else -np.inf
