@@ -7,8 +7,10 @@ import gymnasium
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from flexenv.agents.family_vec_env import FamilyVecEnv
 from flexenv.demand.streams import MAX_SEED, Purpose, check_seed, stream_keys
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
+from flexenv.problem.families import is_family
 from flexenv.stepping.attributes import Simulated
 from flexenv.stepping.options import as_options, usual_start
 from flexenv.stepping.simulator import Simulator
@@ -24,6 +26,8 @@ class FlexCapVecEnv(Simulated, VecEnv):
     infos are empty, since filling them would cost far more than the step; `record` holds the last
     step's figures. With discrete actions they hold `action_mask`, and MaskablePPO needs no wrapper.
 
+    Given a family's name, or `family=`, it makes the same for `FlexCapFamily-v0`, with that env's arguments.
+
     Args:
         instance: A catalogue name, a file's path, a dict or an `Instance`.
         num_envs: The number of systems.
@@ -32,6 +36,11 @@ class FlexCapVecEnv(Simulated, VecEnv):
         max_episode_steps: The periods after which episodes are truncated.
         shared_demand: Each run of this many neighbouring envs meets the same demand.
     """
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        if "family" in named or (arguments and is_family(arguments[0])):
+            return FamilyVecEnv(*arguments, **named)
+        return super().__new__(cls)
 
     def __init__(
         self,

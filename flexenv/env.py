@@ -21,7 +21,7 @@ from flexenv.stepping.step import REWARD
 from flexenv.support.compiled import Float32s, Floats
 from flexenv.support.errors import check_choice
 
-OUTPUT_NUMBERS = 1024  # of the records that are made together; keeping one keeps them all in memory
+OUTPUT_NUMBERS = 2048  # of the records that are made together; keeping one keeps them all in memory
 
 
 def _plain(argument: object) -> object:
@@ -195,15 +195,11 @@ class FlexCapEnv(GymnasiumConventions, Simulated, gymnasium.Env[Float32s, Any]):
         steps = 1 + OUTPUT_NUMBERS // simulator.record_shape[0]
         observations = np.empty((steps, *simulator.observation_shape), np.float32)
         records = np.empty((steps, *simulator.record_shape))
-        parts = list(simulator.parts(records).items())
-        infos = [
-            {"cost": 0.0, "production": production, "demand": demand, "inventory": inventory}
-            for production, demand, inventory in zip(*(rows for _, rows in parts[:3]), strict=True)
-        ]
-        for key, rows in parts[3:]:
-            # A step fills in the set-up, as a number.
-            for info, row in zip(infos, [0] * steps if key == "setup" else rows, strict=True):
-                info[key] = row
+        blank: dict[str, Any] = dict.fromkeys(["cost", *simulator.info_rows])
+        infos = [blank.copy() for _ in range(steps)]
+        for key, views in simulator.parts(records).items():
+            for info, view in zip(infos, views, strict=True):
+                info[key] = view
         self._unused = list(zip(observations, records, infos, strict=True))
         return self._unused
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flexenv.plant.plant import Plant
-from flexenv.plant.quantities import allowed_above, allowed_below, capacity_for, most_of
-from flexenv.plant.setups import carried
+from flexenv.plant.quantities import allowed_above, allowed_below, most_of
+from flexenv.plant.setups import carried, needs_setup
 from flexenv.plant.stock import Stock, position, unpack, write_positions
 from flexenv.stepping.serving import Queue, serve_in_turn
 from flexenv.stepping.tables import Tables, squash, unpack_tables
@@ -53,13 +53,16 @@ class Curve(NamedTuple):
 
 
 @inline_kernel
-def _curve(tables: Tables, n: int, capacity: float, to_target: float, is_low: bool, is_kept: bool) -> Curve:
+def _most(plant: Plant, n: int, capacity: float, is_kept: bool) -> float:
+    return most_of(plant, n, capacity - plant.setup_time[n] * (not is_kept))
+
+
+@inline_kernel
+def _curve(tables: Tables, n: int, most: float, to_target: float, is_low: bool, is_kept: bool) -> Curve:
     plant, scales = tables.plant, tables.scales
-    most = most_of(plant, n, capacity - (0.0 if is_kept else plant.setup_time[n]))
     is_due = is_low | (is_kept & (plant.setup_cost[n] + plant.setup_time[n] > 0))
-    return Curve(
-        scales.in_lots[n] > 0, is_due, min(to_target, most), most, scales.width[n], scales.headroom[n]
-    )
+    need = min(to_target, most)
+    return Curve(scales.in_lots[n] > 0, is_due, need, most, scales.width[n], scales.headroom[n])
 
 
 @inline_kernel
@@ -118,14 +121,35 @@ def _look_up(by_state: Floats, states: Ints, all_alike: bool, by_case: Floats) -
 
 
 @vector_kernel
+def _write_most(plant: Plant, n: int, queue: Queue, all_alike: bool, most: Floats) -> None:
+    if all_alike:  # as under a weekly pattern, which saves two divisions a case
+        if_kept, otherwise = (
+            _most(plant, n, queue.capacity[0], True),
+            _most(plant, n, queue.capacity[0], False),
+        )
+        for i in range(len(most)):
+            most[i] = if_kept if queue.kept[i] == n else otherwise
+    else:
+        for i in range(len(most)):
+            most[i] = _most(plant, n, queue.capacity[i], queue.kept[i] == n)
+
+
+@inline_kernel
+def _curve_in(tables: Tables, n: int, scratch: Scratch, case: int, most: float) -> Curve:
+    place, is_kept = scratch.queue.positions[n, case], scratch.queue.kept[case] == n
+    return _curve(tables, n, most, scratch.target[case] - place, place < scratch.reorder[case], is_kept)
+
+
+@vector_kernel
 def _write_requests(tables: Tables, n: int, scratch: Scratch, requests: Floats) -> None:
-    """One product's requests [case], each an allowed quantity that would fit on its own."""
-    plant, queue, quantity_mode = tables.plant, scratch.queue, tables.scales.quantity_mode
-    for i in range(len(requests)):
-        place, action = queue.positions[n, i], min(max(scratch.action[i], -1.0), 1.0)
-        to_target, is_low = scratch.target[i] - place, place < scratch.reorder[i]
-        curve = _curve(tables, n, queue.capacity[i], to_target, is_low, queue.kept[i] == n)
-        requests[i] = _quantity_request(curve, action) if quantity_mode else _up_to_request(curve, action)
+    """Turn the most that one product could make [case] into its requests, each an allowed quantity."""
+    plant, queue = tables.plant, scratch.queue
+    if tables.scales.quantity_mode:
+        for i in range(len(requests)):
+            requests[i] = _quantity_request(_curve_in(tables, n, scratch, i, requests[i]), scratch.action[i])
+    else:
+        for i in range(len(requests)):
+            requests[i] = _up_to_request(_curve_in(tables, n, scratch, i, requests[i]), scratch.action[i])
     if plant.min_batch[n] or plant.batch_multiple[n]:
         for i in range(len(requests)):
             below, above = allowed_below(plant, n, requests[i]), allowed_above(plant, n, requests[i])
@@ -133,8 +157,9 @@ def _write_requests(tables: Tables, n: int, scratch: Scratch, requests: Floats) 
     elif plant.whole_units:
         for i in range(len(requests)):
             requests[i] = np.rint(requests[i])
+    use, setup_time = plant.use[n], plant.setup_time[n]  # `capacity_for` would fetch them for each case
     for i in range(len(requests)):
-        queue.asked[i] += capacity_for(plant, n, requests[i], queue.kept[i])
+        queue.asked[i] += requests[i] * use + setup_time * needs_setup(n, requests[i], queue.kept[i])
 
 
 @inline_kernel
@@ -153,7 +178,8 @@ def write_plant_plans(
         _look_up(tables.target[:, n], states, all_alike, scratch.target)
         _look_up(tables.reorder[:, n], states, all_alike, scratch.reorder)
         for i in range(len(states)):
-            scratch.action[i] = actions[i, n]
+            scratch.action[i] = min(max(actions[i, n], -1.0), 1.0)
+        _write_most(plant, n, queue, all_alike, plans[n])
         _write_requests(tables, n, scratch, plans[n])
     serve_in_turn(plant, queue, plans)
 
@@ -212,7 +238,8 @@ def plant_actions(packed_tables: Floats, plans: Floats, rows: Floats, states: In
         for n in range(plant.products):
             place, is_kept = position(plant, stock, n, i), carried(plant, stock, i) == n
             to_target, is_low = tables.target[state, n] - place, place < tables.reorder[state, n]
-            curve = _curve(tables, n, plant.capacity[state], to_target, is_low, is_kept)
+            most = _most(plant, n, plant.capacity[state], is_kept)
+            curve = _curve(tables, n, most, to_target, is_low, is_kept)
             actions[i, n] = min(_action_for(curve, plans[i, n], tables.scales.quantity_mode), 1.0)
     return actions
 
@@ -222,21 +249,3 @@ def plant_observations(packed_tables: Floats, rows: Floats, states: Ints, size: 
     tables, observations = unpack_tables(packed_tables), np.empty((len(states), size), np.float32)
     write_plant_observations(tables, unpack(tables.plant, rows), states, observations, np.empty(len(states)))
     return observations
-
-
-@inline_kernel
-def sort_queue(queue: Floats, count: int) -> None:
-    """Shell's sort of the first columns of [key and product, place], by key and then product."""
-    gap = 1
-    while gap < count // 3:
-        gap = 3 * gap + 1
-    while gap:
-        for j in range(gap, count):
-            key, product = queue[0, j], queue[1, j]
-            while j >= gap and (
-                queue[0, j - gap] > key or (queue[0, j - gap] == key and queue[1, j - gap] > product)
-            ):
-                queue[0, j], queue[1, j] = queue[0, j - gap], queue[1, j - gap]
-                j -= gap
-            queue[0, j], queue[1, j] = key, product
-        gap //= 3

@@ -1,7 +1,7 @@
 """Cutting a plant's requests to its capacity: they are served in turn, most urgent first, until it is used.
 
 Two methods find the same order. With few products, all cases are ranked at once, without branches. With many,
-each case keeps a heap, and leaves unsorted the requests that capacity never reaches.
+each case has a tournament tree, and leaves unsorted the requests that capacity never reaches.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexenv.plant.plant import Plant
-from flexenv.plant.quantities import ROUNDING, most_of
+from flexenv.plant.quantities import ROUNDING, most_of, smallest_batch
 from flexenv.support.compiled import Floats, inline_kernel, vector_kernel
 from flexenv.support.named_rows import window
 
@@ -83,58 +83,68 @@ def _index(number: float) -> Any:
 
 
 @inline_kernel
-def _precedes(key: float, product: float, other_key: float, other_product: float) -> bool:
-    return (key < other_key) | ((key == other_key) & (product < other_product))
+def _first_leaf(products: int) -> int:
+    node = 1
+    while node < products:
+        node *= 2
+    return node
 
 
 @inline_kernel
-def _sift_down(keys: Floats, products: Floats, place: int, count: int) -> None:
-    key, product = keys[place], products[place]
-    while 2 * place + 1 < count:
-        left, right = 2 * place + 1, min(2 * place + 2, count - 1)
-        child = left + _precedes(keys[right], products[right], keys[left], products[left])
-        if _precedes(key, product, keys[child], products[child]):
-            break
-        keys[place], products[place], place = keys[child], products[child], child
-    keys[place], products[place] = key, product
+def _leaf(product: int, products: int, first_leaf: int) -> int:
+    """A tree's node k has the children 2k and 2k + 1. Its leaves, read from the left, are the products."""
+    node = first_leaf + product
+    return node - products * (node >= 2 * products)
+
+
+@vector_kernel
+def _write_minima(left: Floats, right: Floats, minima: Floats) -> None:
+    for i in range(len(minima)):
+        minima[i] = left[i] if left[i] < right[i] else right[i]
 
 
 @inline_kernel
-def _serve_from_heaps(plant: Plant, queue: Queue, plans: Floats) -> None:
-    (products, cases), wanted = plans.shape, queue.spare[0]
-    keys_by_case = window(queue.spare, 1, (cases, products))
+def _take_lowest(tree: Floats, case: int, products: int, first_leaf: int) -> int:
+    """The product with the lowest key, the first listed in a tie. Its key becomes infinite."""
+    node = 1
+    while node < products:
+        node = 2 * node + (tree[_index(2 * node + 1), case] < tree[_index(2 * node), case])
+    product, key = node - first_leaf + products * (node < first_leaf), np.inf
+    while node:
+        tree[_index(node), case], sibling = key, tree[_index(node ^ 1), case]
+        node, key = node // 2, sibling if sibling < key else key
+    return product
+
+
+@vector_kernel
+def _serve_by_tournament(plant: Plant, queue: Queue, plans: Floats) -> None:
+    products, cases = plans.shape
+    tree, least_room = window(queue.spare, 0, (2 * products, cases)), np.inf
+    first_leaf = _first_leaf(products)
     for n in range(products):
+        keys = tree[_leaf(n, products, first_leaf)]
         for i in range(cases):
             key = _urgency(plant, n, queue.positions[n, i], queue.kept[i] == n)
-            queue.positions[n, i] = key if plans[n, i] > 0 else np.inf
-            wanted[n, i] = plans[n, i]
-            plans[n, i] = 0.0 if queue.asked[i] > queue.capacity[i] else plans[n, i]
-        for i in range(cases):
-            keys_by_case[i, n] = queue.positions[n, i]
-    waiting = window(queue.positions, 0, (products,))
+            keys[i] = key if (plans[n, i] > 0) & (queue.asked[i] > queue.capacity[i]) else np.inf
+        least_amount = max(ROUNDING, smallest_batch(plant, n)) * (1 - 1e-6)
+        least_room = min(least_room, plant.setup_time[n] + least_amount * plant.use[n])
+    for node in range(products - 1, 0, -1):
+        _write_minima(tree[2 * node], tree[2 * node + 1], tree[node])
     for i in range(cases):
-        if queue.asked[i] <= queue.capacity[i]:
-            continue
-        keys, room, kept, count = keys_by_case[i], queue.capacity[i], queue.kept[i], 0
-        for n in range(products):
-            key = keys[n]
-            keys[np.uint64(count)], waiting[np.uint64(count)] = key, n
-            count += key < np.inf
-        while count:
-            for place in range(count // 2 - 1, -1, -1):
-                _sift_down(keys, waiting, place, count)
-            is_met = True
-            while count and is_met:
-                product = _index(waiting[0])
-                plans[product, i], room = _serve(plant, product, wanted[product, i], room, kept)
-                is_met, count = plans[product, i] == wanted[product, i], count - 1
-                keys[0], waiting[0] = keys[count], waiting[count]
-                _sift_down(keys, waiting, 0, count)
-            # Capacity is nearly gone, so drop all that could get nothing.
-            candidates, count = count if room > 0 else 0, 0
-            for j in range(candidates):
-                keys[np.uint64(count)], waiting[np.uint64(count)] = keys[j], waiting[j]
-                count += _serve(plant, _index(waiting[j]), np.inf, room, kept)[0] > 0
+        room, kept = queue.capacity[i], queue.kept[i]
+        while tree[1, i] < np.inf and room >= least_room:
+            product = _take_lowest(tree, _index(i), products, first_leaf)
+            plans[product, i], room = _serve(plant, product, plans[product, i], room, kept)
+        # What room is left fits no set-up, so only the product that needs none can still use it.
+        running = max(int(kept), 0)
+        leaf = _leaf(running, products, first_leaf)
+        if tree[leaf, i] < np.inf:
+            plans[running, i] = _serve(plant, running, plans[running, i], room, kept)[0]
+            tree[leaf, i] = np.inf
+    for n in range(products):
+        keys = tree[_leaf(n, products, first_leaf)]
+        for i in range(cases):
+            plans[n, i] = 0.0 if keys[i] < np.inf else plans[n, i]
 
 
 @inline_kernel
@@ -146,4 +156,4 @@ def serve_in_turn(plant: Plant, queue: Queue, plans: Floats) -> None:
     if any_short and products <= FEW_PRODUCTS and cases >= MANY_CASES:
         _serve_by_rank(plant, queue, plans)
     elif any_short:
-        _serve_from_heaps(plant, queue, plans)
+        _serve_by_tournament(plant, queue, plans)

@@ -67,6 +67,7 @@ class Simulator:
         self._memory = np.zeros((self._kept_at.scratch.stop if self.is_plant else rows, self.envs))
         self._at: Record = inspect.unwrap(record_layout)(products, rows, self.is_plant)
         self.info_rows = self._info_rows()
+        self._pipeline_shape = (-1, products, self.model.plant.depth)
         self._batch = () if envs is None else (self.envs,)
         self._rank = len(self._batch) + 1
         self.observation_shape = (*self._batch, self.codec.observation_size)
@@ -117,10 +118,10 @@ class Simulator:
         return masks.reshape(*self._batch, -1)
 
     def parts(self, records: Floats) -> dict[str, Any]:
-        """Views of records [case, row], by their keys in `info`. `setup` is a column of floats."""
-        parts = {key: records[:, rows] for key, rows in self.info_rows.items()}
+        """Views of records [case, row], by their keys in `info`: all but the cost and the set-up."""
+        parts = {key: records[:, rows] for key, rows in self.info_rows.items() if key != "setup"}
         if "pipeline" in parts:
-            parts["pipeline"] = parts["pipeline"].reshape(len(records), self.model.products, -1)
+            parts["pipeline"] = parts["pipeline"].reshape(self._pipeline_shape)
         return parts
 
     def info(self, record: Floats | None = None) -> dict[str, Any]:
@@ -128,9 +129,14 @@ class Simulator:
         if record is None:
             record = np.zeros((self._at.rows, self.envs))
             record[self._at.stock] = self.stock
-        info = {"cost": record[COST], **self.parts(record.T)}
-        if "setup" in info:
-            info["setup"] = info["setup"][:, 0].astype(np.int64)
+        info, by_env = {"cost": record[COST]}, record.T
+        for key, rows in self.info_rows.items():
+            if key == "setup":
+                info[key] = record[rows.start].astype(np.int64)
+            elif key == "pipeline":
+                info[key] = by_env[:, rows].reshape(self._pipeline_shape)
+            else:
+                info[key] = by_env[:, rows]
         if self.is_discrete:
             info["action_mask"] = self.masks().reshape(self.envs, -1).view(np.int8)
         return info

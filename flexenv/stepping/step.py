@@ -69,6 +69,13 @@ def are_valid(actions: Floats, envs: int, products: int) -> bool:
     return finite
 
 
+@inline_kernel
+def _as_batch(memory: Floats, states: Ints, observations: Float32s) -> tuple[Floats, Ints]:
+    """The same arrays. A single env's are known to have one column as they compile, so its loops vanish."""
+    envs = 1 if observations.ndim == 1 else memory.shape[1]
+    return shaped(memory, len(memory), envs), shaped(states, len(states), envs)
+
+
 @brief_kernel
 def step_paper(
     packed_tables: Floats,
@@ -81,6 +88,7 @@ def step_paper(
     record: Floats,
 ) -> float:
     """Play period `t` of a block of demand [product, period, env] and states [period, env]."""
+    inventory, states = _as_batch(inventory, states, observations)
     tables, (products, envs) = unpack_tables(packed_tables), inventory.shape
     if not are_valid(actions, envs, products):
         return -1.0
@@ -123,6 +131,7 @@ def step_plant(
     record: Floats,
 ) -> float:
     """`step_paper` for any plant."""
+    memory, states = _as_batch(memory, states, observations)
     tables = unpack_tables(packed_tables)
     plant: Plant = tables.plant
     products, envs, stock_rows = plant.products, memory.shape[1], tables.scales.stock_rows
@@ -130,13 +139,8 @@ def step_plant(
         return -1.0
     at, kept_at = record_layout(products, stock_rows, True), memory_layout(products, stock_rows)
     out, stock = shaped(record, at.rows, envs), unpack(plant, memory[kept_at.stock])
-    plans, sold, lost, costs, rewards = (
-        out[at.production],
-        out[at.demand],
-        out[at.lost],
-        out[COST],
-        out[REWARD],
-    )
+    plans, sold, lost = out[at.production], out[at.demand], out[at.lost]
+    costs, rewards = out[COST], out[REWARD]
     levels, scratch = memory[kept_at.levels], unpack_scratch(memory[kept_at.scratch], products)
 
     write_plant_plans(tables, shaped(actions, envs, products), stock, states[t], plans, scratch)
