@@ -98,7 +98,8 @@ def _allocate(plant: Plant, values: Values, case: Case, offers: Floats, rates: F
         case.urgency[n] = rates[n]
     for n in range(products):
         _rank(tree, rates, n)
-    while rates[n := tree[1]] > -np.inf:
+    while rates[tree[1]] > -np.inf:
+        n = tree[1]
         now, amount = case.plan[n], offers[n]
         extra = capacity_for(plant, n, amount, case.kept) - capacity_for(plant, n, now, case.kept)
         more_work = plant.use[n] * (amount - now)
