@@ -72,7 +72,8 @@ def _value(plant: Plant, values: Values, case: Case, move: Move, rest: Rest) -> 
         total += read(values.curves, second) + setup_cost(plant, case, partner, partner_amount)
         work += plant.use[partner] * partner_amount
         claim = count_claim(plant, case, partner, partner_amount, claim)
-    if (keeper := claim[0]) >= 0:
+    keeper = claim[0]
+    if keeper >= 0:
         if keeper != n:
             third = second if keeper == partner else place_of(values, case, keeper, case.plan[keeper])
         third = set_up_place(values, third)
