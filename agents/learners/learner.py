@@ -75,24 +75,18 @@ class Learner(ABC):
 
 
 class RolloutLearner(Learner):
-    """It repeats `update`: simulate all envs through the next block of demand, and step the optimisers."""
+    """It repeats `update`: simulate the next block of demand, and step the optimisers."""
 
-    def __init__(self, model: Model, settings: Settings, seed: int) -> None:
+    def __init__(self, settings: Settings, seed: int) -> None:
         """Call it before making networks, whose first weights the seed fixes."""
         torch.manual_seed(seed)
-        self._model, self._schedule, self.diagnostics = model, settings, {}
-        self._keys = stream_keys(seed, Purpose.TRAINING, settings.envs)
+        self._schedule, self.diagnostics = settings, {}
 
     def optimise(self, network: nn.Module, *helpers: nn.Module) -> None:
         """Give an optimiser each to the agent's network and to those that only training needs."""
         self.network, self.weights = network, nn.ModuleList([network, *helpers]) if helpers else network
         optimizer = OPTIMIZERS[self._schedule.optimizer]
         self.optimizers = [optimizer(each.parameters()) for each in (network, *helpers)]
-
-    def next_block(self, states: Ints, periods: int) -> Block:
-        """The training stream's demand, from where the last update left it."""
-        clocks = np.full(len(self._keys), self.steps // len(self._keys))
-        return self._model.sampler.block(self._keys, clocks, states, periods)
 
     def descend(self) -> None:
         for optimizer in self.optimizers:
@@ -107,3 +101,16 @@ class RolloutLearner(Learner):
         while self.steps < until and np.isfinite(list(self.diagnostics.values())).all():
             self.steps += self.update()
             report(self.steps)
+
+
+class ModelLearner(RolloutLearner):
+    """Its envs are all copies of one model."""
+
+    def __init__(self, model: Model, settings: Settings, seed: int) -> None:
+        super().__init__(settings, seed)
+        self._model, self._keys = model, stream_keys(seed, Purpose.TRAINING, settings.envs)
+
+    def next_block(self, states: Ints, periods: int) -> Block:
+        """The training stream's demand, from where the last update left it."""
+        clocks = np.full(len(self._keys), self.steps // len(self._keys))
+        return self._model.sampler.block(self._keys, clocks, states, periods)

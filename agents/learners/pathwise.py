@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flexenv.agents.learners.learner import RolloutLearner, starting_states
+from flexenv.agents.learners.learner import ModelLearner, starting_states
 from flexenv.agents.networks.architectures import NETWORKS, actor_network
 from flexenv.agents.networks.bridge import call_compiled
 from flexenv.agents.networks.outputs.rationing import Rationing
@@ -45,7 +45,7 @@ def cost_slopes(model: Model, levels: Tensor, states: Tensor) -> Tensor:
     return torch.from_numpy(slopes).to(levels).view(model.products, *states.shape).transpose(0, 1)
 
 
-class Pathwise(RolloutLearner):
+class Pathwise(ModelLearner):
     def __init__(
         self, model: Model, settings: PathwiseSettings, seed: int, device: torch.device, layer: Rationing
     ) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flexenv.agents.differentiable import DifferentiableSimulator, State
-from flexenv.agents.learners.learner import RolloutLearner, starting_states
+from flexenv.agents.learners.learner import ModelLearner, starting_states
 from flexenv.agents.learners.pathwise import cost_slopes
 from flexenv.agents.networks.architectures import Network, actor_network
 from flexenv.agents.networks.outputs.smooth_rule import SmoothRule
@@ -20,7 +20,7 @@ from flexenv.support.compiled import Floats
 SAVED = ("inventory", "demand_state", "pipeline")
 
 
-class PlantPathwise(RolloutLearner):
+class PlantPathwise(ModelLearner):
     network: Network
 
     def __init__(

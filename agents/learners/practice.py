@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from flexenv.agents.learners.learner import starting_states
 from flexenv.demand.sampling import Block
 from flexenv.plant.plant import Plant
 from flexenv.plant.stock import Stock
@@ -11,7 +12,7 @@ from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
 from flexenv.problem.problem import Problem
 from flexenv.problem.replay import Replay
-from flexenv.support.compiled import Floats, Ints
+from flexenv.support.compiled import Floats, Keys
 
 
 class Practice(ABC):
@@ -41,7 +42,7 @@ class Practice(ABC):
         np.maximum(inventory, np.where(plant.loses_sales, 0, -np.inf)[:, None], out=inventory)
 
 
-def _keys(random: np.random.Generator, shape: int | tuple[int, int]) -> np.ndarray[tuple[int, ...], np.dtype[np.uint64]]:
+def _keys(random: np.random.Generator, shape: int | tuple[int, int]) -> Keys:
     return random.integers(2**63, size=shape, dtype=np.uint64)
 
 
@@ -51,7 +52,7 @@ class ModelPractice(Practice):
     def __init__(self, model: Model, chains: int) -> None:
         super().__init__(model, chains)
         self.model = model
-        self.states: Ints = np.searchsorted(model.state_law.cumsum(), (np.arange(chains) + 0.5) / chains)
+        self.states = starting_states(model, chains)
 
     def block(self, periods: int, random: np.random.Generator) -> tuple[Block, Floats]:
         model, chains = self.model, len(self.states)

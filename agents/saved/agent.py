@@ -13,7 +13,7 @@ from flexenv.agents.networks.architectures import actor_network
 from flexenv.agents.networks.outputs.choice import LAYER_TENSORS, fitted_residual, output_layer
 from flexenv.agents.networks.outputs.layer import OutputLayer
 from flexenv.agents.networks.outputs.plant_residual import PlantResidual
-from flexenv.agents.networks.value_network import ValueNetwork
+from flexenv.agents.values.fitted import FittedNetwork as ValueNetwork
 from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
 from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
 from flexenv.demand.sampling import Block

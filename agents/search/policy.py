@@ -133,9 +133,12 @@ class Search(NamedTuple):
         _improve(self.plant, self.values, self.rounds, stock, states, start, exploring, scratch)
         return start.plans
 
-    def explore(self, stock: Floats, block: Block, chance: float, noise: float) -> Rollout:
-        """Move packed stock through a block. By `chance` a plan gets a round of moves with noisy values."""
-        plant, shape = self.plant, block.keys.shape
+    def explore(self, stock: Floats, block: Block, periods: int, exploration: tuple[float, float]) -> Rollout:
+        """Move packed stock through a block's first periods.
+
+        `exploration` is the chance that a plan gets one more round of moves, and the noise on their values.
+        """
+        plant, shape, (chance, noise) = self.plant, (periods, stock.shape[1]), exploration
         totals, shares = Totals.empty(shape), Shares.empty((*shape, plant.products))
         levels, demand = np.empty((shape[0], plant.level_rows, shape[1])), block.demand.swapaxes(0, 1).copy()
         for t, level in enumerate(levels):

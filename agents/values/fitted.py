@@ -1,6 +1,6 @@
-"""The network that fills `ValuedSearch`'s tables.
+"""The values of `pi` when it starts from a fitted baseline. They hold on that one plant alone.
 
-Products share its weights, so any number of them will do.
+The search starts from the baseline's plans, and leaves them as they are below the tables.
 """
 
 from collections.abc import Callable
@@ -8,14 +8,17 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag, silu
+from torch.nn.functional import silu
 
-from flexenv.agents.networks.plant_features import fixed_features
-from flexenv.agents.networks.steering import Steering
-from flexenv.agents.networks.value_moves import FIRST_ROW, LOW, PER_KNOT, Values
-from flexenv.agents.networks.valued_search import ROUNDS, ValuedSearch
-from flexenv.baselines.policies.plants import rule
+from flexenv.agents.networks.features.plant import fixed_features
+from flexenv.agents.networks.outputs.plant_residual import PlantResidual
+from flexenv.agents.search.first_plans import Start
+from flexenv.agents.search.policy import ROUNDS, Search
+from flexenv.agents.search.tables import Congestion, Grid, Values
+from flexenv.agents.values.tabulation import Tabulation
 from flexenv.baselines.policies.plants.ranking import RankingPolicy
+from flexenv.baselines.policies.plants.rule import RulePolicy
+from flexenv.baselines.policies.plants.rule_table import by_state
 from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model
@@ -28,41 +31,40 @@ MANY = 12  # products
 BENDS = 8  # of the features along a product's stock
 
 
-def _visited(model: Model, steering: Steering) -> tuple[Floats, Floats]:
+def _visited(model: Model, residual: PlantResidual) -> tuple[Floats, Floats]:
     """Each product's range of stock under the baseline, with room on both sides."""
     chains = Chains(model, stream_keys(0, Purpose.FITTING, max(512 // model.products, 16)))
-    policy, table = steering.baseline, steering.rule
+    policy, table = residual.baseline, residual.rule
     for block in chains.blocks(warm_up_periods(model)):
         policy.roll(chains.stock, block)
-    view, seen = np.empty((4, model.products, len(chains.keys))), []
+    rule, seen = RulePolicy("", model, table), []
     for _ in range(200):
         policy.roll(chains.stock, next(chains.blocks(1)))
-        rule.look(model.plant.table, table, chains.stock, chains.states, view)
-        seen.append(view[rule.STOCK].copy())
+        seen.append(rule.status(chains.stock, chains.states).position)
     low, high = np.quantile(seen, [1e-3, 1 - 1e-3], axis=(0, 2))
-    margin = table[0, rule.PACE]
+    margin = by_state(table).urgency_unit[0]
     return np.maximum(low - 2 * margin, np.where(model.loses_sales, 0, -np.inf)), high + 2 * margin + (
         high - low
     ) / 8
 
 
-def _priced_curves(model: Model, steering: Steering) -> Callable[[Floats], Floats] | None:
+def _priced_curves(model: Model, residual: PlantResidual) -> Callable[[Floats], Floats] | None:
     """Among many products one's curve is lost in the others' noise, so `lookahead`'s are the first guess."""
-    baseline = steering.baseline
+    baseline = residual.baseline
     if model.products > MANY and isinstance(baseline, RankingPolicy) and baseline.has_curves:
         return baseline.curves
     return None
 
 
-class ValueNetwork(nn.Module):
+class FittedNetwork(nn.Module):
     rounds: Tensor  # of search; none until the values are worth following
 
-    def __init__(self, model: Model, width: int, steering: Steering, span: Tensor | None = None) -> None:
+    def __init__(self, model: Model, width: int, residual: PlantResidual, span: Tensor | None = None) -> None:
         """`span` is a saved network's: the range of stock that its tables cover."""
         super().__init__()
-        span = torch.tensor(np.array(_visited(model, steering))) if span is None else span
+        span = torch.tensor(np.array(_visited(model, residual))) if span is None else span
         self.register_buffer("span", span)
-        self._model, self._steering, table = model, steering, steering.rule
+        self._model, self._residual, table = model, residual, residual.rule
         fixed = fixed_features(model, table)
         # Products that are alike in all that matters share their rows.
         traits = np.vstack(
@@ -75,17 +77,25 @@ class ValueNetwork(nn.Module):
         )
         _, firsts, kinds = np.unique(traits, axis=1, return_index=True, return_inverse=True)
         low, high = span.numpy()[:, firsts]
-        priced = _priced_curves(model, steering)
+        priced = _priced_curves(model, residual)
         knots = min(max(ROWS // (len(firsts) * model.states), FEWEST_KNOTS), MOST_KNOTS)
         spacing = (high - low) / (knots - 1)
         if model.whole_units:
             low, spacing = np.floor(low), np.where(spacing < 1, 1, spacing)
             knots = min(knots, int(((high - low) / spacing).max()) + 2)
         stock, kinds = low[:, None] + spacing[:, None] * np.arange(knots), kinds.ravel()
-        self._grid, self._knots = np.array([low[kinds], 1 / spacing[kinds], kinds * knots]), knots
-        self._shape = model.states, *stock.shape
+        self._knots, self._shape = knots, (model.states, *stock.shape)
+        self._grid = Grid.pack(
+            (model.states, model.products),
+            low=low[kinds],
+            density=1 / spacing[kinds],
+            first_row=np.arange(model.states)[:, None] * stock.size + kinds * knots,
+            stride=by_state(table).quantity_unit[0],
+            top=low[kinds] + (knots - 1) / (1 / spacing[kinds]),
+        )
+        self._rule = RulePolicy("", model, table)
 
-        along, pace = ((stock.T - low) / (high - low)).T, table[0, rule.PACE, firsts]
+        along, pace = ((stock.T - low) / (high - low)).T, by_state(table).urgency_unit[0, firsts]
         above = (stock - model.levels.exposure[:, firsts, None]) / pace[:, None]
         columns = [
             4 * along - 2,
@@ -129,53 +139,30 @@ class ValueNetwork(nn.Module):
         )
         return np.asarray(stretch * costs)
 
-    def tables(self) -> Tensor:
-        """[row, 1 + hidden]: the learned curve, and the vector."""
-        outputs = self.last(silu(self.second(silu(self.first(self._inputs)))))
-        halves = outputs.view(len(outputs), 2, -1).transpose(0, 1)[: 1 + self._model.carryover]
-        vectors = halves[..., 1:] * (3 / self._model.products**0.5)
-        curves = halves[..., :1] * self._scales[:, None] + self._prior.view(len(halves), -1, 1)
-        return torch.cat([curves, vectors], 2).flatten(0, 1)
-
-    def rows(self, stock: Floats, states: Ints, last: Ints) -> tuple[Tensor, Tensor, Floats]:
-        """For stock [case, product]: rows of the tables, their weights, and the value's known part."""
-        along = np.clip((stock - self._grid[LOW]) * self._grid[PER_KNOT], 0, self._knots - 1.0001)
-        rows = (
-            states[:, None] * self._shape[1] * self._knots + self._grid[FIRST_ROW] + np.floor(along)
-        ).astype(np.int64)
-        shares = along % 1
-        if self._model.carryover:
-            kept = np.arange(len(last)), last
-            rows, shares = (
-                np.column_stack([rows, rows[kept] + len(self._inputs)]),
-                np.column_stack([shares, shares[kept]]),
-            )
-        rows, weights = np.hstack([rows, rows + 1]), np.hstack([1 - shares, shares])
-        return (
-            torch.from_numpy(rows),
-            torch.from_numpy(weights).float(),
-            (self._costs[rows] * weights).sum(axis=1),
-        )
-
-    def forward(self, rows: Tensor, weights: Tensor) -> Tensor:
-        """The learned part of the value."""
-        sums = embedding_bag(rows, self.tables(), per_sample_weights=weights, mode="sum")
-        return sums[:, 0] + (sums[:, 1:].square() + 1).sqrt() @ self.weights * self.scale
-
     def follow_values(self) -> None:
         self.rounds.fill_(ROUNDS)
 
-    @torch.no_grad()
-    def policy(self) -> ValuedSearch:
-        tables, rows = self.tables().numpy(), len(self._inputs)
-        curves, weights = np.column_stack([tables[:, 0], self._costs]), (self.weights * self.scale).numpy()
+    def _start(self, stock: Floats, states: Ints) -> Start:
+        status, plans = self._rule.status(stock, states), self._residual.baseline.plans(stock, states)
+        is_valued = (status.position >= self._grid.low[0, :, None]).all(axis=0)
+        return Start(status.position, status.urgency, np.ascontiguousarray(plans), is_valued.astype(float))
+
+    def tabulate(self) -> Tabulation:
+        model, outputs = self._model, self.last(silu(self.second(silu(self.first(self._inputs)))))
+        halves = outputs.view(len(outputs), 2, -1).transpose(0, 1)[: 1 + model.carryover]
+        vectors = (halves[..., 1:] * (3 / model.products**0.5)).flatten(0, 1)
+        curves = (halves[..., 0] * self._scales).flatten() + self._prior
+        weights, ones = self.weights.expand(model.states, -1), np.ones(model.states)
         values = Values(
-            self._grid,
-            self._knots,
-            rows // self._model.states,
-            rows * self._model.carryover,
-            curves,
-            tables[:, 1:].copy(),
-            weights,
+            grid=self._grid.table,
+            core=self._knots,
+            tail=0,
+            carry_rows=len(self._inputs) * model.carryover,
+            curves=curves.detach().numpy() + self._costs,
+            period_costs=self._costs,
+            vectors=np.ascontiguousarray(vectors.detach().numpy()),
+            weights=np.ascontiguousarray((weights * self.scale).detach().numpy()),
+            congestion=Congestion(np.zeros((model.states, 2)), 0 * ones, ones, 0),
         )
-        return ValuedSearch(self._model, self._steering, values, int(self.rounds))
+        search, gain = Search(model.plant, values, self._start, int(self.rounds)), torch.ones(model.states)
+        return Tabulation(search, curves / self.scale, vectors, weights, gain, self.scale * ones, self.scale)

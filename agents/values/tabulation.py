@@ -13,11 +13,14 @@ from flexenv.agents.search.tables import Grid, Values
 from flexenv.agents.values.features import Features, features_of
 from flexenv.agents.values.network import GeneralNetwork, Outputs
 from flexenv.agents.values.prior import TAIL, Prior, prior_of
-from flexenv.agents.values.stages import Stages
-from flexenv.support.compiled import Floats
+from flexenv.agents.values.stages import HORIZON, Stages, horizon_of, model_stages, outlook_stages
+from flexenv.problem.model import Model
+from flexenv.problem.replay import Replay
+from flexenv.support.compiled import Floats, Ints
 
 DEEP = 25  # times a plant's usual swing: a backlog so large is cleared by rule
 MANY, TOO_MANY = 24, 128  # products: a round of search takes time in proportion to their square
+LEARNING_KNOTS, MOST_KNOTS, FINE_ROWS = 36, 96, 30_000
 ROWS_AT_ONCE = 50_000
 
 
@@ -29,7 +32,8 @@ class Tabulation(NamedTuple):
     vectors: Tensor
     weights: Tensor
     gain: Tensor  # [state]: the factor on the congestion
-    scale: Floats  # [state]
+    scale: Floats  # [state]: the size of differences in the cost to come
+    product_scale: float  # the same of one product
 
 
 class Reading(NamedTuple):
@@ -41,7 +45,7 @@ class Reading(NamedTuple):
     demand: Demand
 
 
-def read_stages(stages: Stages, most_knots: int) -> Reading:
+def _read(stages: Stages, most_knots: int) -> Reading:
     prior, plant, outlook = prior_of(stages, most_knots), stages.plant, stages.outlook
     sizes, (states, products, knots) = prior.sizes, prior.knots.shape
     # With no demand in sight, only a backlog is made good.
@@ -59,6 +63,21 @@ def read_stages(stages: Stages, most_knots: int) -> Reading:
     swing = np.linalg.norm(sizes.width * plant.use, axis=1) + sizes.queue + sizes.peak + sizes.rate @ plant.use
     mean, std = (np.ascontiguousarray(each[:, : plant.depth + 1]) for each in (outlook.mean, outlook.std))
     return Reading(prior, features_of(prior), grid, Demand(mean, std, stages.by_state(DEEP * swing)))
+
+
+def _knots(curves: int, learning: bool) -> int:
+    """Features are smooth in the stock, so a network that learned on coarse tables can fill fine ones."""
+    return LEARNING_KNOTS if learning else int(np.clip(FINE_ROWS // curves, LEARNING_KNOTS, MOST_KNOTS))
+
+
+def read_model(model: Model, *, learning: bool = False) -> Reading:
+    return _read(model_stages(model), _knots(model.products * model.states, learning))
+
+
+def read_periods(replay: Replay, periods: Ints, *, learning: bool = False) -> Reading:
+    """Its states are these periods, in their order."""
+    outlook = replay.forecasts[periods].over(horizon_of(replay.plant), replay.season)
+    return _read(outlook_stages(replay.plant, outlook), _knots(replay.products * HORIZON, learning))
 
 
 def _outputs(network: GeneralNetwork, features: Features, modes: int) -> Outputs:
@@ -92,4 +111,4 @@ def tabulate(network: GeneralNetwork, reading: Reading) -> Tabulation:
     )
     rounds = ROUNDS if plant.products <= MANY else int(plant.products <= TOO_MANY)
     search = Search(plant, values, partial(first_plans, plant, values, reading.demand), rounds)
-    return Tabulation(search, outputs.curves.flatten(), vectors, outputs.weights, outputs.gain, scale)
+    return Tabulation(search, outputs.curves.flatten(), vectors, outputs.weights, outputs.gain, scale, float(prior.sizes.value.mean()))
