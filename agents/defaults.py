@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from flexenv.agents.settings import SCHEMAS, Settings
+from flexenv.agents.settings import GENERALIST_WIDTH, SCHEMAS, Settings
 from flexenv.problem.model import Model
 from flexenv.support.errors import InputError, TooLargeError, UnsupportedError, check_choice
 from flexenv.support.schema import explain
@@ -18,26 +18,35 @@ MAX_TABLES = 4000  # of values: products x states
 SHORT_MEMORY = 10  # periods
 FEW_PRODUCTS = 5
 SMOOTH_FIELDS = "lead_time", "lost_sale_cost", "capacity", "capacity_use"
-HANDLES = {  # the others take whatever the rule for plants does
-    "pathwise": SMOOTH_FIELDS,
-    "pi": (*SMOOTH_FIELDS, "setup_cost", "setup_time", "setup_carryover"),
-}
+FITTED_FIELDS = *SMOOTH_FIELDS, "setup_cost", "setup_time", "setup_carryover"  # of `pi` from a baseline
 
 
 def strongest_algorithm(model: Model) -> str:
-    """What `auto` stands for."""
-    if model.plant.has_batches:
-        return "ppo"
-    if model.products * model.states > MAX_TABLES:
-        return "ppo" if model.has_setups else "pathwise"
-    # Gradients miss the rounding of small numbers, and `pi` the shape of a pipeline that can lose sales.
-    is_coarse = model.features and model.whole_units and (model.loses_sales * model.lead_time).max() < 2
-    return "pi" if model.has_setups or is_coarse else "pathwise"
+    """What `auto` stands for. On a plant that is `pi`, which fine-tunes the generalist."""
+    if model.features and model.products * model.states <= MAX_TABLES:
+        return "pi"
+    return "ppo" if model.has_setups or model.plant.has_batches else "pathwise"
 
 
 def _envs(model: Model) -> int:
     """A period's work grows with the products, and so does what a shared network learns from it."""
     return max(256 >> round(math.log2(max(model.products / 3, 1)) * 0.6), 8)
+
+
+def _fine_tuning_defaults(model: Model) -> dict[str, Any]:
+    """About a minute on one core."""
+    envs = max(_envs(model) // 4, 4)
+    return {
+        "steps": int(round(9e6 / model.products**1.1, -4)) or 10_000,
+        "envs": envs,
+        "learning_rate": 0.001,
+        "width": GENERALIST_WIDTH,
+        "checkpoints": 3,
+        "window": 32,
+        "batches": 1,
+        "trace": 0.6,
+        "noise": 0.3,
+    }
 
 
 def _plant_defaults(algo: str, model: Model) -> dict[str, Any]:
@@ -151,6 +160,8 @@ def _rounded(value: float) -> float:
 
 
 def _default_start(algo: str, model: Model, changes: Mapping[str, Any]) -> str:
+    if algo == "pi" and changes.get("width", GENERALIST_WIDTH) == GENERALIST_WIDTH:
+        return "generalist"
     if model.features or algo == "pi":
         return "rule" if algo == "pathwise" or not model.features else "tuned"
     # Among many products, or states that come at random, learning from scratch ends well short of `tuned`.
@@ -161,6 +172,10 @@ def _default_start(algo: str, model: Model, changes: Mapping[str, Any]) -> str:
 
 def _check_start(algo: str, model: Model, settings: Settings) -> None:
     start = settings.start
+    if start == "generalist" and settings.width != GENERALIST_WIDTH:
+        raise InputError(f"width: the generalist's is {GENERALIST_WIDTH}; leave it out, or use start=rule")
+    if algo == "pi" and start != "generalist":
+        model.require(f"pi with start={start}", *FITTED_FIELDS, instead="start=generalist")
     if start == "scratch":
         model.require("start=scratch", instead=f"start={_default_start(algo, model, {})}")
         return
@@ -180,11 +195,13 @@ def settings_for(algo: str, model: Model, changes: Mapping[str, Any]) -> Setting
         raise UnsupportedError(
             f"pathwise: the set-ups of {model.instance.name} have no gradient; use pi, auto or ppo"
         )
-    if algo in HANDLES:
-        model.require(algo, *HANDLES[algo], instead="ppo or auto")
+    if algo == "pathwise":
+        model.require(algo, *SMOOTH_FIELDS, instead="ppo or auto")
     start = changes.get("start", _default_start(algo, model, changes))
     on_rule = model.features or start == "rule" or algo == "pi"
     defaults = _plant_defaults(algo, model) if on_rule else _paper_defaults(algo, model, start)
+    if algo == "pi" and start == "generalist":
+        defaults = _fine_tuning_defaults(model)
     envs = changes.get("envs", defaults["envs"])
     if isinstance(envs, int) and envs % defaults.get("shared_demand", 1):
         del defaults["shared_demand"]  # the usual, smaller groups may still fit

@@ -7,6 +7,7 @@ from pydantic import Field, Strict, model_validator
 from flexenv.support.schema import NonNegative, Number, Positive, Record
 
 SINCE_VERSION_2 = {"start": "scratch", "regroup": False}  # and what version 1 means by leaving them out
+GENERALIST_WIDTH = 64
 Count = Annotated[int, Strict(), Field(ge=1, le=10**12)]
 Spread = Annotated[Positive, Field(le=10)]
 Share = Annotated[Number, Field(ge=0, le=1)]
@@ -23,10 +24,12 @@ class Settings(Record):
     checkpoints: Annotated[Count, Field(le=10_000)] = 10
     # The plans that training starts from. "rule" is the rule for plants, even where `tuned` is another
     # policy.
-    start: Literal["scratch", "rule", "tuned"] = "scratch"
+    start: Literal["scratch", "rule", "tuned", "generalist"] = "scratch"
 
     @model_validator(mode="after")
     def _check_start(self) -> Self:
+        if self.start == "generalist" and not isinstance(self, PolicyIterationSettings):
+            raise ValueError("start: only pi can start from the generalist; use pi, or start=tuned")
         if self.start != "scratch" and (self.network != "shared" or not self.rationing):
             raise ValueError("start: starting from a baseline needs network=shared and rationing=true")
         return self
@@ -54,7 +57,7 @@ class PathwiseSettings(Settings):
 
 
 class PolicyIterationSettings(Settings):
-    start: Literal["rule", "tuned"] = "rule"
+    start: Literal["rule", "tuned", "generalist"] = "rule"
     window: Count = 48
     batches: Count = 6
     trace: Share = 0.5
@@ -63,6 +66,22 @@ class PolicyIterationSettings(Settings):
 
     def sizes(self) -> tuple[int, int]:
         return self.envs * self.window // self.batches, self.envs * self.window
+
+
+class FamilySettings(PolicyIterationSettings):
+    """`envs` are those of each plant, and `batches` is the number of plants in one gradient."""
+
+    start: Literal["scratch"] = "scratch"  # type: ignore[assignment]
+    network: Literal["shared"] = "shared"
+    steps: Count = 50_000_000
+    envs: Annotated[Count, Field(ge=2, le=1024)] = 24
+    learning_rate: Positive = 0.003
+    width: Annotated[Count, Field(le=256)] = GENERALIST_WIDTH
+    checkpoints: Annotated[Count, Field(le=10_000)] = 25
+    window: Annotated[Count, Field(le=256)] = 32
+    batches: Annotated[Count, Field(le=64)] = 4
+    trace: Share = 0.6
+    noise: Spread = 0.3
 
 
 class SB3Settings(Settings):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from flexenv.agents.learners.soap import OPTIMIZERS
-from flexenv.agents.saved.tensor_files import Tensors, load_weights
+from flexenv.agents.modules import load_weights
+from flexenv.agents.saved.tensor_files import Tensors
 from flexenv.agents.settings import Settings
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import Purpose, stream_keys

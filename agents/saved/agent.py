@@ -1,8 +1,7 @@
 """A trained network as a policy."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,35 +12,33 @@ from flexenv.agents.networks.architectures import actor_network
 from flexenv.agents.networks.outputs.choice import LAYER_TENSORS, fitted_residual, output_layer
 from flexenv.agents.networks.outputs.layer import OutputLayer
 from flexenv.agents.networks.outputs.plant_residual import PlantResidual
-from flexenv.agents.values.fitted import FittedNetwork as ValueNetwork
-from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
-from flexenv.agents.saved.tensor_files import Tensors, digest, load_weights, snapshot, write_tensors
+from flexenv.agents.modules import load_weights, one_thread
+from flexenv.agents.search.policy import SearchPolicy
+from flexenv.agents.values.fitted import FittedNetwork
+from flexenv.agents.values.network import GeneralNetwork
+from flexenv.agents.values.policy import value_policy
+from flexenv.scoring.plant_policy import PlantPolicy
+from flexenv.agents.saved.description import Description
+from flexenv.agents.saved.tensor_files import Row, Tensors, digest, snapshot, write_agent
 from flexenv.demand.sampling import Block
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import Model, model_of
 from flexenv.scoring.policy import as_stock
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, UnsupportedError
-from flexenv.support.files import check_writable, write_atomic
 
-WEIGHTS_FILE = "weights.safetensors"
 CHUNK = 4096  # cases x products in one pass, which then stays in the processor's cache
-Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Networks this small gain nothing from threads, whose number would also change the rounding."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 class Agent:
-    """Maps inventories and demand states to plans for `instance`, by default the one it was trained on."""
+    """An agent that was trained on one instance. `train` and `load_agent` make them.
+
+    Args:
+        description: Of its training run.
+        weights: Its network's, and the tables of any baseline that it builds on.
+        instance: The one to plan; by default the one it was trained on.
+        history: The run's checkpoints, as in progress.csv.
+    """
 
     def __init__(
         self,
@@ -62,19 +59,25 @@ class Agent:
         if self._is_away and description.algo == "pi":
             raise UnsupportedError(
                 f"agent: pi learned the values of {home.name}, which do not hold on {self.instance.name}; "
-                "train it there"
+                "train it there, or use generalist"
             )
         self._model, self._weights = model_of(self.instance), snapshot(weights)
+        self._compiled: PlantPolicy | None = None
+        if settings.start == "generalist":
+            self._compiled = value_policy("pi", self._model, GeneralNetwork.of(settings.width, self._weights))
+            return
         self._layer = layer = self._output_layer()
         own = self._weights
         with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
             self._network: torch.nn.Module
             if description.algo == "pi" and isinstance(layer, PlantResidual):
-                self._network = ValueNetwork(self._model, settings.width, layer, own.get("span"))
+                self._network = FittedNetwork(self._model, settings.width, layer, own.get("span"))
             else:
                 self._network = actor_network(self._model, settings, layer.rule)
         load_weights(self._network, {name: each for name, each in own.items() if name not in LAYER_TENSORS})
-        self._compiled = self._network.policy() if isinstance(self._network, ValueNetwork) else None
+        if isinstance(self._network, FittedNetwork):
+            with torch.no_grad():
+                self._compiled = SearchPolicy("pi", self._model, self._network.tabulate().search)
 
     def _output_layer(self) -> OutputLayer:
         """On another instance the baseline is fitted anew."""
@@ -101,10 +104,20 @@ class Agent:
         return f"Agent({self.label!r}, for {self.instance.name!r})"
 
     def suits(self, model: Model) -> bool:
+        """Whether `roll` plays this model.
+
+        Args:
+            model: The one that is to be scored.
+        """
         return self._compiled is not None and self._compiled.suits(model)
 
     def roll(self, stock: Floats, block: Block, /) -> Floats:
-        """Only for a model that the agent `suits`."""
+        """Play a model that the agent `suits`, and return the stock that met demand.
+
+        Args:
+            stock: Packed, [row, chain]. It is moved on in place.
+            block: The demand of some periods.
+        """
         assert self._compiled is not None
         return self._compiled.roll(stock, block)
 
@@ -128,8 +141,10 @@ class Agent:
         return plans if np.ndim(inventory) > 1 else plans[0]
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the two files that `load_agent` reads."""
-        folder = Path(folder)
-        check_writable(folder / WEIGHTS_FILE, overwrite=overwrite)
-        write_atomic(folder / DESCRIPTION_FILE, self.description.to_json(), overwrite=overwrite)
-        write_tensors(folder / WEIGHTS_FILE, self.description, self._weights)
+        """Write the two files that `load_agent` reads.
+
+        Args:
+            folder: It is made if need be.
+            overwrite: Replace an agent that is there.
+        """
+        write_agent(Path(folder), self.description, self._weights, overwrite=overwrite)

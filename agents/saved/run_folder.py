@@ -9,9 +9,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from flexenv.agents.saved.agent import WEIGHTS_FILE, Agent, Row
-from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
-from flexenv.agents.saved.tensor_files import Tensors, read_tensors, snapshot, write_tensors
+from flexenv.agents.saved.description import DESCRIPTION_FILE, AnyDescription, read_description
+from flexenv.agents.saved.tensor_files import WEIGHTS_FILE, Row, Tensors, read_tensors, snapshot, write_agent, write_tensors
 from flexenv.support.errors import InputError
 from flexenv.support.files import check_writable, write_atomic
 
@@ -46,7 +45,7 @@ def unless_locked(path: Path) -> Iterator[None]:
 
 
 class RunFolder:
-    def __init__(self, path: Path, description: Description) -> None:
+    def __init__(self, path: Path, description: AnyDescription) -> None:
         self._path, self._description = path, description
 
     def start(self) -> None:
@@ -59,22 +58,21 @@ class RunFolder:
 
     def read_checkpoint(self) -> tuple[dict[str, Tensor], list[Row]]:
         """Both are empty if the run was stopped before its first checkpoint."""
-        saved, asked = Description.read(self._path).identity, self._description.identity
+        saved, asked = read_description(self._path).identity, self._description.identity
         for name, value in saved.items():
             if asked.get(name) != value:
-                change = (
-                    "another instance" if name == "instance" else f"{name} {value}, not {asked.get(name)}"
-                )
+                subjects = {"instance": "another instance", "families": "other families"}
+                change = subjects.get(name, f"{name} {value}, not {asked.get(name)}")
                 raise InputError(f"resume: {self._path} was started with {change}; leave that as it was")
         path = self._path / CHECKPOINT_FILE
         if not path.exists() and not (self._path / WEIGHTS_FILE).exists():
             return {}, []
         return read_tensors(path, self._description)
 
-    def write(self, tensors: Tensors, history: list[Row], best: Agent) -> None:
+    def write(self, tensors: Tensors, history: list[Row], best: Tensors) -> None:
         # The checkpoint goes first: after a kill, the other files can be made from it.
         write_tensors(self._path / CHECKPOINT_FILE, self._description, snapshot(tensors), history)
-        best.save(self._path, overwrite=True)
+        write_agent(self._path, self._description, best, overwrite=True)
         text = io.StringIO()
         columns = dict.fromkeys(name for row in history for name in row)
         table = csv.DictWriter(text, list(columns), lineterminator="\n")

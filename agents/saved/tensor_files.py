@@ -7,31 +7,33 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
+from flexenv.agents.saved.description import DESCRIPTION_FILE, AnyDescription
 from flexenv.support.errors import InputError
-from flexenv.support.files import write_atomic
+from flexenv.support.files import check_writable, write_atomic
 
+WEIGHTS_FILE = "weights.safetensors"
 Tensors = Mapping[str, Tensor]
+Row = dict[str, float]  # of a run's history: `steps`, `validation/cost` and more, as in progress.csv
 
 
 def snapshot(tensors: Tensors) -> dict[str, Tensor]:
     return {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
 
 
-def digest(description: Description, tensors: Tensors, notes: Any = None) -> str:
+def digest(description: AnyDescription, tensors: Tensors, notes: Any = None) -> str:
     text = json.dumps([description.identity, notes], sort_keys=True)
     return hashlib.sha256(text.encode() + safetensors.torch.save(dict(tensors))).hexdigest()[:16]
 
 
-def write_tensors(path: Path, description: Description, tensors: Tensors, notes: Any = None) -> None:
+def write_tensors(path: Path, description: AnyDescription, tensors: Tensors, notes: Any = None) -> None:
     header = {"digest": digest(description, tensors, notes), "notes": notes}
     # One entry, because safetensors writes several in no fixed order.
     write_atomic(path, safetensors.torch.save(dict(tensors), {"flexcap": json.dumps(header)}), overwrite=True)
 
 
-def read_tensors(path: Path, description: Description) -> tuple[dict[str, Tensor], Any]:
+def read_tensors(path: Path, description: AnyDescription) -> tuple[dict[str, Tensor], Any]:
     """Return the tensors and the notes saved with them."""
     if not path.is_file():
         raise InputError(f"{path}: no such file; copy the run's whole folder, or train again")
@@ -50,10 +52,7 @@ def read_tensors(path: Path, description: Description) -> tuple[dict[str, Tensor
     return tensors, header["notes"]
 
 
-def load_weights(module: nn.Module, tensors: Tensors) -> None:
-    shapes = [{name: each.shape for name, each in group.items()} for group in (module.state_dict(), tensors)]
-    if shapes[0] != shapes[1]:
-        raise InputError(
-            "agent: its weights do not fit the network that its settings describe; train it again"
-        )
-    module.load_state_dict(tensors)
+def write_agent(folder: Path, description: AnyDescription, weights: Tensors, *, overwrite: bool) -> None:
+    check_writable(folder / WEIGHTS_FILE, overwrite=overwrite)
+    write_atomic(folder / DESCRIPTION_FILE, description.to_json(), overwrite=overwrite)
+    write_tensors(folder / WEIGHTS_FILE, description, weights)

@@ -3,12 +3,14 @@
 Products share its weights and meet only in averages, so any number of them will do, in any order.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from flexenv.agents.modules import load_weights
 from flexenv.agents.values.features import KNOT_FEATURES, PRODUCT_FEATURES, Features
 
 HIDDEN = 16  # units in the value's hidden layer
@@ -40,6 +42,13 @@ class GeneralNetwork(nn.Module):
         for layer in (*self.product[::2], self.plant[0], self.joint[0], self.first, self.second, self.vector):
             nn.init.kaiming_normal_(layer.weight, a=0.5)
         nn.init.normal_(self.hidden.bias, std=0.6)
+
+    @classmethod
+    def of(cls, width: int, weights: Mapping[str, Tensor]) -> "GeneralNetwork":
+        with torch.random.fork_rng(devices=[]):  # a new network draws weights, which must not move training
+            network = cls(width)
+        load_weights(network, weights)
+        return network
 
     def forward(self, features: Features, modes: int) -> Outputs:
         """`modes` is 2 with carry-over, and else 1."""

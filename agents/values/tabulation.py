@@ -17,11 +17,12 @@ from flexenv.agents.values.stages import HORIZON, Stages, horizon_of, model_stag
 from flexenv.problem.model import Model
 from flexenv.problem.replay import Replay
 from flexenv.support.compiled import Floats, Ints
+from flexenv.support.errors import TooLargeError
 
 DEEP = 25  # times a plant's usual swing: a backlog so large is cleared by rule
 MANY, TOO_MANY = 24, 128  # products: a round of search takes time in proportion to their square
 LEARNING_KNOTS, MOST_KNOTS, FINE_ROWS = 36, 96, 30_000
-ROWS_AT_ONCE = 50_000
+ROWS_AT_ONCE, MOST_CURVES = 50_000, 60_000
 
 
 class Tabulation(NamedTuple):
@@ -63,6 +64,15 @@ def _read(stages: Stages, most_knots: int) -> Reading:
     swing = np.linalg.norm(sizes.width * plant.use, axis=1) + sizes.queue + sizes.peak + sizes.rate @ plant.use
     mean, std = (np.ascontiguousarray(each[:, : plant.depth + 1]) for each in (outlook.mean, outlook.std))
     return Reading(prior, features_of(prior), grid, Demand(mean, std, stages.by_state(DEEP * swing)))
+
+
+def check_size(subject: str, problem: Model | Replay) -> None:
+    """A replay's tables are built for a few periods at a time, so its length does not count."""
+    if isinstance(problem, Model) and problem.products * problem.states > MOST_CURVES:
+        raise TooLargeError(
+            f"{subject}: products times demand states may be at most {MOST_CURVES:,}, and {problem.name} has "
+            f"{problem.products * problem.states:,}; merge some states"
+        )
 
 
 def _knots(curves: int, learning: bool) -> int:
