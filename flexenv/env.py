@@ -1,8 +1,10 @@
 """The Gymnasium environment."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from enum import Enum
+from itertools import repeat
 from typing import Any
 
 import gymnasium
@@ -18,9 +20,10 @@ from flexenv.stepping.options import as_options
 from flexenv.stepping.rendering import RENDER_MODES, render
 from flexenv.stepping.simulator import Simulator
 from flexenv.stepping.step import REWARD
-from flexenv.support.compiled import Float32s, Floats
+from flexenv.support.compiled import Float32s
 from flexenv.support.errors import check_choice
 
+ARRAYS_OF_INFO = "production", "demand", "inventory", "pipeline", "lost"
 OUTPUT_NUMBERS = 2048  # of the records that are made together; keeping one keeps them all in memory
 
 
@@ -142,7 +145,7 @@ class FlexCapEnv(GymnasiumConventions, Simulated, gymnasium.Env[Float32s, Any]):
         self._record = np.zeros(self._simulator.record_shape)  # the last step's
         setup = self._simulator.info_rows.get("setup")
         self._setup_row = setup.start if setup else None
-        self._unused: list[tuple[Float32s, Floats, dict[str, Any]]] = []
+        self._outputs: Iterator[tuple[Any, ...]] = iter(())
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -178,33 +181,35 @@ class FlexCapEnv(GymnasiumConventions, Simulated, gymnasium.Env[Float32s, Any]):
         Raises:
             InputError: The action has the wrong shape or is not finite. The state is left as it was.
         """
-        simulator = self._simulator
-        observation, record, info = (self._unused or self._more_outputs()).pop()
-        info["cost"] = cost = simulator.step_into(action, observation, record)
+        simulator, outputs = self._simulator, next(self._outputs, None) or self._more_outputs()
+        observation, record, production, demand, inventory, pipeline, lost = outputs
+        cost = simulator.step_into(action, observation, record)
         self._record = record
+        info = {"cost": cost, "production": production, "demand": demand, "inventory": inventory}
+        if pipeline is not None:
+            info["pipeline"] = pipeline
         if self._setup_row:
             info["setup"] = int(record.item(self._setup_row))
+        if lost is not None:
+            info["lost"] = lost
         if simulator.is_discrete:
             info["action_mask"] = simulator.masks().view(np.int8)
         reward = record.item(REWARD) if simulator.expects else -cost
         return observation, reward, False, simulator.replay_ended, info
 
-    def _more_outputs(self) -> list[tuple[Float32s, Floats, dict[str, Any]]]:
-        """Arrays for the next steps, each used once. Made one by one, they would take a quarter of a step."""
+    def _more_outputs(self) -> tuple[Any, ...]:
+        """Make the arrays of many steps, and return the next step's. Iterating is quicker than slicing."""
         simulator = self._simulator
         steps = 1 + OUTPUT_NUMBERS // simulator.record_shape[0]
         observations = np.empty((steps, *simulator.observation_shape), np.float32)
         records = np.empty((steps, *simulator.record_shape))
-        blank: dict[str, Any] = dict.fromkeys(["cost", *simulator.info_rows])
-        infos = [blank.copy() for _ in range(steps)]
-        for key, views in simulator.parts(records).items():
-            for info, view in zip(infos, views, strict=True):
-                info[key] = view
-        self._unused = list(zip(observations, records, infos, strict=True))
-        return self._unused
+        parts = simulator.parts(records)
+        views = (parts.get(key, repeat(None)) for key in ARRAYS_OF_INFO)
+        self._outputs = zip(observations, records, *views, strict=False)
+        return next(self._outputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_unused": []}  # a copy of a view would no longer show its record
+        return vars(self) | {"_outputs": iter(())}  # a copy of a view would no longer show its record
 
     def render(self) -> str | NDArray[np.uint8] | None:
         """Each product's stock and the last period's use of capacity, as `render_mode` says."""

@@ -25,6 +25,7 @@ MAX_CELLS = 2**25  # envs x rows of stock
 MAX_MASKS = 2**27  # envs x discrete actions
 # Periods drawn after a reset of all envs, and of some. Blocks then grow, so that short episodes waste little.
 FIRST_BLOCK, FIRST_BLOCK_OF_SOME, LONGEST_BLOCK = 64, 4, 1024
+DRAWS_IN_A_ROW, MAX_DRAWS = 2048, 2**21  # of one product, and of a block
 FLOAT32 = np.dtype(np.float32)
 
 
@@ -182,17 +183,23 @@ class Simulator:
             self._periods = self._demand.shape[1]
         return self.observe()
 
+    @property
+    def _longest_block(self) -> int:
+        """With many products their tables of demand leave the cache, so each serves many draws in a row."""
+        draws = min(DRAWS_IN_A_ROW, MAX_DRAWS // self.model.products)
+        return min(max(self.model.sampler.block_periods(self.envs), draws // self.envs), LONGEST_BLOCK)
+
     def _draw_block(self) -> None:
         if not self.started:
             raise InputError("step: call reset() first")
         if self._replaying:
             raise InputError("step: the replayed history has ended; call reset()")
-        sampler = self.model.sampler
         self._clocks += self._t
         self._states_before_block = self._last_states
-        self._periods = min(self._next_periods, sampler.block_periods(self.envs))
-        self._next_periods = min(4 * self._periods, LONGEST_BLOCK)
-        self._demand, self._states, _ = sampler.block(self._keys, self._clocks, self.states, self._periods)
+        self._periods = min(self._next_periods, self._longest_block)
+        self._next_periods = 4 * self._periods
+        block = self.model.sampler.block(self._keys, self._clocks, self.states, self._periods)
+        self._demand, self._states, _ = block
         self._t = 0
 
     def _refusal(self, actions: Floats) -> InputError:
