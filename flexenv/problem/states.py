@@ -29,7 +29,8 @@ def extras(problem: Problem, rows: Floats) -> dict[str, NDArray[Any]]:
 
 def positions(problem: Problem, rows: Floats) -> Floats:
     """Net inventory plus the pipeline, [product, case]."""
-    return Stock.of(problem.plant, rows).position
+    plant = problem.plant
+    return Stock.of(plant, rows).position if plant.depth else rows[: plant.products].copy()
 
 
 def quantities(field: str, values: object, whole_units: bool) -> Floats:
@@ -72,11 +73,13 @@ def _setup(plant: Plant, setup: object, cases: int) -> NDArray[Any]:
 def stock_of(problem: Problem, inventory: Floats, pipeline: object = None, setup: object = None) -> Floats:
     """Check the rest of a state whose inventory [case, product] has its shape, and pack it as [row, case]."""
     plant = problem.plant
+    if "lost_sale_cost" in plant.features and (inventory[:, plant.loses_sales] < 0).any():
+        raise InputError("inventory: a product with lost sales has no backlog; give it 0 or more")
+    if plant.stock_rows == plant.products:  # this runs in every period of a score
+        return inventory.T.astype(float, order="C")
     rows = np.empty((plant.stock_rows, len(inventory)))
     stock = Stock.of(plant, rows)
     stock.inventory[:] = inventory.T
-    if "lost_sale_cost" in plant.features and (inventory[:, plant.loses_sales] < 0).any():
-        raise InputError("inventory: a product with lost sales has no backlog; give it 0 or more")
     if plant.depth:
         stock.pipeline[:] = _pipeline(plant, pipeline, len(inventory))
     if plant.carryover:
@@ -93,7 +96,7 @@ def as_batch(problem: Problem, inventory: object, demand_state: object) -> tuple
         raise InputError(f"demand_state: this instance has {problem.states} demand states, so give one")
     states = np.asarray(0 if demand_state is None else demand_state)
     valid = states.dtype.kind in "iu" and states.shape in ((), stock.shape[:1])
-    if not valid or ((states < 0) | (states >= problem.states)).any():
+    if not valid or (states.size and not 0 <= states.min() <= states.max() < problem.states):
         raise InputError(
             f"demand_state: give a whole number from 0 to {problem.states - 1}, or one for each row"
         )
