@@ -44,7 +44,8 @@ def _along_axis(matrix: Floats, values: Floats, axis: int) -> Floats:
     return result.reshape(values.shape)
 
 
-def _scattered(samples: Floats, shape: tuple[int, ...]) -> tuple[Lattice, Floats]:
+def scattered(samples: Floats, shape: tuple[int, ...]) -> tuple[Lattice, Floats]:
+    """The laws of the total and of all axes, from samples [axis, draw] in lattice steps."""
     below, share = np.divmod(samples, 1)
     lowest = below.astype(np.int64)
     sizes = np.minimum(lowest.max(axis=1) + 2, shape)
@@ -78,7 +79,7 @@ class JointDemand:
                 return
             joint = reduce(np.multiply.outer, axes)
         else:
-            self.total, joint = _scattered(demand, shape)
+            self.total, joint = scattered(demand, shape)
         self._padding = [(size - 1, 0) for size in joint.shape]
         self._sizes = [
             fft.next_fast_len(a + b - 1, real=True) for a, b in zip(shape, joint.shape, strict=True)

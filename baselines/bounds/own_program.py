@@ -27,6 +27,7 @@ class Effort(NamedTuple):
     points: int  # at most, along the stock's range
     cells: float  # at most, after production, with orders under way
     tolerance: float  # of the product's cost
+    easing: int = 2  # lattice steps to which limits are eased; 2 lets `lattice_error` keep the same limits
 
 
 class Answer(NamedTuple):
@@ -144,8 +145,9 @@ class OwnProgram:
     def _build(self, lead: int, step: float, grain: float | None = None) -> None:
         model, n = self.model, self.product
         self.lead, self.step = lead, step
+        self.is_whole = bool(lead == model.plant.lead_time[n])  # not shortened
         self.is_exact = model.whole_units and step == 1
-        grain = grain or (0 if self.is_exact else 2 * step)
+        grain = grain or (0 if self.is_exact else self.effort.easing * step)
         depth, top, order = np.ceil(self._range(lead) / step).astype(int).tolist()
         most = math.ceil(model.capacity / model.use[n] / step + grain / step)
         self.levels = step * np.arange(-depth, top + 1, dtype=float)
@@ -153,7 +155,8 @@ class OwnProgram:
         order = min(order if self.is_piped else depth + top, most)
         self.order = order
         self._is_order_cut = self.is_piped and order < most
-        self.consumption = Consumption(model, n, step * np.arange(order + 1, dtype=float), grain)
+        quantities = step * np.arange(order + 1, dtype=float)
+        self.consumption = Consumption(model, n, quantities, grain, grain / self.effort.easing)
         if self.is_piped:
             firsts, floors, heights, self.positions, self.codes = _pipelines(lead, top, order)
             ends = firsts[1:]

@@ -35,9 +35,19 @@ POINTS_PER_STD = 64
 
 @dataclass(frozen=True)
 class Bound:
+    """A lower bound on every policy's long-run average cost.
+
+    Attributes:
+        cost: The bound, for a period.
+        error: An estimate of the effect of lattices and of sampling. The paper's bound lies within it on
+            either side; the others have had it taken off already.
+        total_base_stocks: The total stock at which the paper's bound is attained, in each demand state.
+            Empty on a plant.
+    """
+
     cost: float
-    error: float  # an estimate: from the lattice, and from integrating over a copula
-    total_base_stocks: tuple[float, ...]  # of the paper's bound, one for each demand state; none on a plant
+    error: float
+    total_base_stocks: tuple[float, ...]
 
 
 def shortfall_law(demand: Lattice, capacity: int) -> Floats:

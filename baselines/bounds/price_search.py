@@ -65,10 +65,11 @@ class PriceSearch:
         prices = unit * found.x[: self.prices.size].reshape(self.prices.shape)
         return np.maximum(prices, lowest), -unit * found.fun
 
-    def search(self, rounds: int, tolerance: float) -> None:
+    def search(self, rounds: int, tolerance: float, first_move: float = 0.25) -> None:
+        """`tolerance` and `first_move` are shares of the bound."""
         best = self._try(self.prices)
         unit = max(best, 1e6 * negligible_cost(self.model))
-        radius = unit / 4
+        radius = first_move * unit
         with progress("lower bound", unit="prices") as bar:
             for _ in range(rounds):
                 prices, hope = self._promising(radius, unit)

@@ -61,8 +61,10 @@ class Consumption:
     Arrays are indexed [demand state, set up before, set up after, quantity]; without carry-over, by 0.
     """
 
-    def __init__(self, model: Model, product: int, quantities: Floats, grain: float) -> None:
-        """Quantities that only stand for their neighbours have a `grain`, to which the limits are eased."""
+    def __init__(
+        self, model: Model, product: int, quantities: Floats, grain: float = 0, reach: float = 0
+    ) -> None:
+        """Quantities may stand for all within `reach` of them. The limits are then eased to a `grain`."""
         plant, held = model.plant, np.arange(1 + carries_setup(model), dtype=float)
         capacity, before, after, made = np.ix_(plant.capacity, held, held, quantities)
         self.is_new = (before == 0) & ((made > 0) | (after == 1))
@@ -70,8 +72,7 @@ class Consumption:
         most = (capacity * (1 + ROUNDING) - time) / use
         if grain:
             most = np.where(most >= 0, grain * (np.ceil(most / grain - 1e-6) + 1e-6), -1)
-        # The nearest quantity that makes up a batch must lie within a lattice step, which is half a grain.
-        lowest, highest = np.maximum(quantities - grain / 2, TOKEN), (quantities + grain / 2) * (1 + ROUNDING)
+        lowest, highest = np.maximum(quantities - reach, TOKEN), (quantities + reach) * (1 + ROUNDING)
         is_batch = np.ones(len(quantities), bool) if grain else quantities > 0
         if plant.min_batch[product] or plant.batch_multiple[product]:
             smallest = smallest_batch(plant, product)
@@ -79,8 +80,8 @@ class Consumption:
         allowed = (made <= most) & (is_batch | ((made == 0) & ~self.is_new))
         self.fixed = np.where(allowed, self.is_new * plant.setup_cost[product], np.inf)
         self.load = use * made + time
-        least_load = use * np.maximum(made - grain, 0) + time
-        self.uses = resource_uses(model, capacity, self.load, least_load, before * after, after)
+        self.reach, self.least_load = reach, use * np.maximum(made - grain, 0) + time
+        self.uses = resource_uses(model, capacity, self.load, self.least_load, before * after, after)
 
     def charges(self, prices: Floats) -> Floats:
         """`prices` is [resource, demand state]."""

@@ -52,11 +52,6 @@ def ship(instance: Instance, bound: Any, optimum: Any) -> None:
     all_shipped.cache_clear()
 
 
-def replace_shipped(text: str) -> None:
-    write_atomic(SHIPPED, text, overwrite=True)
-    all_shipped.cache_clear()
-
-
 def shipped(model: Model, field: str) -> Any:
     """The fields of the instance's "optimum" or "bound", or None."""
     return all_shipped().get(model.instance.fingerprint, {}).get(field)

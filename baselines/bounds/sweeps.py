@@ -134,9 +134,8 @@ def _settle(chain: Chain, solution: Solution, tolerance: float, sweeps: int) -> 
         for s in range(states):
             for held in range(holds):
                 for x in range(size):
-                    after[solution.kept[s, held, x], chain.firsts[x] + solution.made[s, held, x]] += law[
-                        s, held, x
-                    ]
+                    y = chain.firsts[x] + solution.made[s, held, x]
+                    after[solution.kept[s, held, x], y] += law[s, held, x]
                     landed[s, held, x] = 0
             for kept in range(holds):
                 for y in range(len(chain.floors)):
@@ -159,12 +158,16 @@ def _settle(chain: Chain, solution: Solution, tolerance: float, sweeps: int) -> 
     return False
 
 
-def demand_matrix(chain: Chain, state: int) -> Any:
-    """The chance that demand takes y to x, as a sparse matrix [y, x]."""
+def demand_masses(chain: Chain, state: int) -> Floats:
+    """P(demand = d), from d = 0 up."""
+    return np.asarray(-np.diff(chain.tails[state], append=0.0))
+
+
+def demand_matrix(chain: Chain, masses: Floats) -> Any:
+    """The chance that demand with these `masses` takes y to x, as a sparse matrix [y, x]."""
     from scipy import sparse
 
-    masses = -np.diff(chain.tails[state], append=0.0)
-    demands = np.flatnonzero(masses > 0)
+    demands = np.flatnonzero(masses)
     left = chain.floors[:, None] + np.maximum(chain.heights[:, None] - demands, 0)
     entries = np.tile(masses[demands], len(left)), (np.arange(len(left)).repeat(len(demands)), left.ravel())
     return sparse.csr_array(entries, shape=(len(left), len(chain.ends)))
@@ -180,7 +183,7 @@ def _evaluate(chain: Chain, charges: Floats, solution: Solution) -> None:
     y = chain.firsts[x] + solution.made
     rows = []
     for s in range(states):
-        moves = sparse.block_diag([demand_matrix(chain, s)] * holds, format="csr")
+        moves = sparse.block_diag([demand_matrix(chain, demand_masses(chain, s))] * holds, format="csr")
         chosen = (solution.kept[s] * len(chain.floors) + y[s]).ravel()
         rows.append(sparse.kron(chain.transitions[s : s + 1], moves[chosen], format="csr"))
     system = splu(sparse.csc_array(sparse.eye_array(values.size) - DISCOUNT * sparse.vstack(rows)))

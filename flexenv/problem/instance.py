@@ -133,6 +133,9 @@ class Instance(Record):
     """Products that share one capacity. The fields are those of an instance file (docs/instances.md).
 
     Args:
+        **fields: The attributes below, as in a file.
+
+    Attributes:
         name: A label for tables and messages.
         description: Free text.
         capacity: The capacity of a period, or a list with one for each state.
