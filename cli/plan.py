@@ -98,7 +98,13 @@ def plan(
             help="The forecast's standard deviation as a share of it, such as 0.2. Default: from the history."
         ),
     ] = None,
-    ahead: Annotated[int | None, typer.Option(help="How many coming periods to show.")] = None,
+    ahead: Annotated[int | None, typer.Option(help="How many coming periods to schedule.")] = None,
+    schedule: Annotated[
+        Path | None,
+        typer.Option(
+            help="Write the schedule: a .csv with a row for each date and product, or an .xlsx to print."
+        ),
+    ] = None,
     state: Annotated[
         str | None,
         typer.Option(
@@ -106,7 +112,11 @@ def plan(
         ),
     ] = None,
     policy: Annotated[
-        str | None, typer.Option(help="For an instance: a baseline, such as tuned (default), af or optimal.")
+        str | None,
+        typer.Option(
+            help="milp, generalist, forecast or smoothing; by default the best on validation replays. For an "
+            "instance, also any baseline, such as tuned (default), af or optimal."
+        ),
     ] = None,
     agent: Annotated[
         str | None,
@@ -123,9 +133,10 @@ def plan(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Say what to produce now, from a history, a forecast or an instance; or what more capacity is worth."""
+    """Say what to produce now and next, from a history, a forecast or an instance; or what more capacity is worth."""
     from flexenv.planning import capacity
     from flexenv.planning import plans as planning
+    from flexenv.planning.schedule import check_schedule_path
     from flexenv.problem.catalogue import load_instance
     from flexenv.support.figures import check_figure_path, save_figure
 
@@ -134,13 +145,12 @@ def plan(
         check_figure_path(plot, overwrite=overwrite)
     if instance is None and forecast is None:
         raise InputError("plan: give a history, an instance, or your own forecast with --forecast")
+    if policy is not None and agent is not None:
+        raise InputError("policy: give --policy or --agent, not both")
     own = {"forecast": forecast, "forecast_error": forecast_error, "ahead": ahead}
     if instance is None or _is_history(instance):
-        policy = None if policy is None or policy.lower() == "forecast" else policy
         others = {
             "state": state,
-            "policy": policy,
-            "agent": agent,
             "sweep": sweep,
             "distribution": options["distribution"],
         }
@@ -148,24 +158,27 @@ def plan(
             others,
             "this needs an instance; make one with flexcap fit, or leave it out to plan from a forecast",
         )
-        schedule = _plan_ahead(instance, inventory, options, setup=setup, **own)
-        show([schedule], format, schedule.warnings, [schedule.load_table()])
+        if schedule is not None:
+            check_schedule_path(schedule.expanduser(), overwrite=overwrite)
+        planner = policy.lower() if policy else agent
+        result = _plan_ahead(instance, inventory, options, setup=setup, policy=planner, seed=seed, **own)
+        show([result], format, result.warnings, result.more_tables())
+        if schedule is not None:
+            result.save(schedule, overwrite=overwrite)
+            say(f"Wrote {schedule}")
         if plot is not None:
-            save_figure(schedule.figure(), plot, overwrite=overwrite)
+            save_figure(result.figure(), plot, overwrite=overwrite)
             say(f"Wrote {plot}")
         return
     _refuse(
-        own | options, f"this goes with a history, and {instance} is an instance; give the history instead"
+        own | options | {"schedule": schedule},
+        f"this goes with a history, and {instance} is an instance; give the history instead",
     )
-    if policy is not None and policy.lower() == "forecast":
-        raise InputError("policy: forecast needs the history; give that in place of the instance")
     sweep = sweep or (None if plot is None else "auto")
     if inventory is None and sweep is None:
         raise InputError("inventory: give the stock with --inventory, or ask for --sweep auto")
     if inventory is not None and sweep is not None and format == "csv":
         raise InputError("format: csv holds one table; give --inventory or --sweep, not both")
-    if policy is not None and agent is not None:
-        raise InputError("policy: give --policy or --agent, not both")
     problem = load_instance(instance)
     capacities = None if sweep is None else _capacities(sweep)
     if sweep is not None:

@@ -4,7 +4,8 @@ May use all but `cli`. See docs/planning.md.
 """
 
 from flexenv.planning.ahead import plan_ahead
-from flexenv.planning.backtesting import Backtest, backtest
+from flexenv.planning.backtest_result import Backtest
+from flexenv.planning.backtesting import backtest
 from flexenv.planning.capacity import CapacitySweep, sweep_capacity
 from flexenv.planning.files.reading import History, read_history
 from flexenv.planning.fitting import Fit, fit

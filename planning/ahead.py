@@ -1,38 +1,56 @@
-"""`plan_ahead`: what to make now, and the load to expect, from a history or a planner's forecast."""
+"""`plan_ahead`: a schedule for the coming periods, from a history or a planner's forecast.
+
+A schedule is a replay of the future: a policy plays the coming periods as if demand met the forecast.
+"""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import special
 
+from flexenv.demand.forecasting.timeline import Timeline
+from flexenv.demand.outlook import Outlook
+from flexenv.demand.streams import check_seed
+from flexenv.planning import service
 from flexenv.planning.assumptions import (
+    CalendarLike,
     Capacity,
-    by_weekday,
     capacities_in,
     check_capacity_choice,
-    product_records,
+    check_room,
+    plant_of,
+    timeline_of,
+    usual_capacity,
 )
-from flexenv.planning.cautions import forecast_cautions
-from flexenv.planning.files.columns import LARGEST
+from flexenv.planning.coming_demand import ComingDemand, error_shares
 from flexenv.planning.files.costs import read_costs
-from flexenv.planning.files.forecasts import ERROR, ForecastLike, following, read_forecast
+from flexenv.planning.files.forecasts import ForecastLike, following, read_forecast
 from flexenv.planning.files.options import Options, PathLike
-from flexenv.planning.files.product_values import ProductValues, by_product, check_complete
+from flexenv.planning.files.periods import weekdays
+from flexenv.planning.files.product_values import ProductValues
 from flexenv.planning.files.reading import History, read_history
+from flexenv.planning.files.stock import Now, read_inventory
 from flexenv.planning.files.words import counted
-from flexenv.planning.forecasting.forecaster import Forecaster
-from flexenv.planning.forecasting.outlook import Outlook, quantiles
-from flexenv.planning.forecasting.timeline import Timeline
-from flexenv.planning.plans import current_stock
-from flexenv.planning.replay import replay
-from flexenv.planning.rules.forecast import production
-from flexenv.planning.rules.ladders import needs
-from flexenv.planning.rules.plant import Plant, Stock
-from flexenv.planning.schedule import RANGE, Schedule
-from flexenv.problem.instance import Instance
-from flexenv.problem.model import model_of
-from flexenv.support.compiled import Floats
-from flexenv.support.errors import InputError, check_count
+from flexenv.planning.open_orders import due_in_time, net_outlook, with_orders
+from flexenv.planning.planners import (
+    DEFAULT_PLANNER,
+    FORECAST,
+    check_planner,
+    notes_of,
+    planner_on,
+    policy_name,
+)
+from flexenv.planning.plans import packed_stock
+from flexenv.planning.schedule import Schedule
+from flexenv.plant.plant import Plant
+from flexenv.plant.setups import next_setup
+from flexenv.plant.stock import Stock
+from flexenv.problem.replay import Replay
+from flexenv.scoring.player import playing
+from flexenv.scoring.policy import Policy, ask
+from flexenv.scoring.replays import Trajectory, follow
+from flexenv.support.compiled import Floats, Ints
+from flexenv.support.errors import InputError, TooLargeError, UnsupportedError, check_count
 from flexenv.support.progress import progress
 
 FEWEST_PERIODS = 4
@@ -40,30 +58,89 @@ MOST_SHOWN = 100
 _SHOWN = {"day": 14, "week": 13, "quarter": 8, "year": 5}  # else 12
 
 
-def _error_shares(given: ProductValues, names: tuple[str, ...], warnings: list[str]) -> Floats:
-    shares = by_product(given, names, ERROR, warnings)
-    check_complete(shares, names, ERROR, "give one number, or one for each product", warnings)
-    if shares.min() < 0 or shares.max() > 3:
-        raise InputError("forecast-error: give a share of the forecast from 0 to 3, such as 0.2 for 20%")
-    return shares
+def _source(history: History | PathLike | None, forecast: ForecastLike | None, has_error: bool) -> History:
+    """The history, or else the forecast, which then names the products and the periods."""
+    if history is not None:
+        source = history if isinstance(history, History) else read_history(history)
+        if len(source) < FEWEST_PERIODS:
+            raise InputError(
+                f"history: a forecast needs at least {FEWEST_PERIODS} periods, not {len(source)}"
+            )
+    elif forecast is not None and has_error:
+        source = read_forecast(forecast, Options())
+    else:
+        raise InputError(
+            "forecast: give a history, or your own --forecast with its --forecast-error, such as 0.2 if it "
+            "is typically 20% off"
+        )
+    if not source.demand.any():
+        raise InputError("history: nothing is sold in it, so there is nothing to plan; check the columns")
+    return source
 
 
-def _ranges(outlook: Outlook, use: Floats, count: int) -> Floats:
-    """[low or high, period, product], with the total load as one more product."""
-    chances = np.tile([[(1 - RANGE) / 2], [(1 + RANGE) / 2]], len(use) + 1)
-    ranges = []
-    for period in range(count):
-        errors = outlook.errors[:, min(period, outlook.errors.shape[1] - 1)]
-        demand = outlook.mean[period] + outlook.scale[period] * errors
-        ranges.append(quantiles(np.column_stack([demand, demand.clip(min=0) @ use]), chances))
-    return np.stack(ranges, axis=1).clip(min=0)
+def _own_mean(forecast: History, numbers: Ints, reach: int) -> Floats:
+    """A forecast without a history goes on at its mean."""
+    if len(forecast) < reach:
+        raise InputError(f"forecast: give {counted(reach, forecast.period)}, to cover the longest lead time")
+    mean = np.tile(forecast.demand.mean(axis=0), (len(numbers), 1))
+    own = forecast.calendar.number(forecast.starts)
+    mean[np.isin(numbers, own)] = forecast.demand[np.isin(own, numbers)]
+    return mean
 
 
-def _stockout_chances(needed: Floats, positions: Floats) -> Floats:
-    """Few samples lean on the normal law, as their quantiles do."""
-    chances = special.ndtr(np.linspace(-3.3, 3.3, 133))
-    levels = quantiles(needed, np.tile(chances[:, None], len(positions)))
-    return np.asarray(1 - np.array([0, *chances[:-1], 1])[(levels <= positions + 1e-6).sum(axis=0)])
+def _replay(
+    name: str, plant: Plant, outlook: Outlook, orders: Floats, initial: Floats, shown: int, timeline: Timeline
+) -> Replay:
+    """Each period's outlook is a window on the one forecast, less the open orders."""
+    windows = [slice(period, period + timeline.horizon + plant.depth + 1) for period in range(shown)]
+    outlooks = [
+        net_outlook(
+            plant, Outlook(outlook.mean[w], outlook.std[w], outlook.capacity[w], outlook.errors), orders[w]
+        )
+        for w in windows
+    ]
+    plant = plant.replace(capacity=outlook.capacity[:shown])
+    return Replay(name, plant, outlook.mean[:shown], Outlook.stack(outlooks), initial, season=timeline.week)
+
+
+def _planner(policy: Any, replay: Replay, seed: int, warnings: list[str]) -> tuple[str, Policy]:
+    if policy is not None:
+        return policy_name(policy), planner_on(policy, replay, seed)
+    try:
+        return DEFAULT_PLANNER, planner_on(DEFAULT_PLANNER, replay, seed)
+    except (TooLargeError, UnsupportedError) as error:
+        warnings.append(f"Planned by {FORECAST} instead of {DEFAULT_PLANNER}. {error}")
+        return FORECAST, planner_on(FORECAST, replay, seed)
+
+
+def _play(policy: Policy, replay: Replay, orders: Floats, seed: int) -> tuple[Trajectory, Ints]:
+    """What is expected to happen; and the product that is set up before each period, and after the last."""
+    plant, periods = replay.plant, np.arange(replay.states)
+    setups = [int(Stock.of(plant, replay.initial[:, None]).setup[0]) if plant.carryover else -1]
+    with playing(policy, seed, replay.demand, periods), progress("planning", len(periods), "periods") as bar:
+
+        def decide(period: int, rows: Floats) -> Floats:
+            seen = with_orders(plant, rows, due_in_time(plant, orders[period:]))
+            # Mean demand leaves fractions of a unit, which a policy for whole units never meets.
+            plan = ask(policy, replay, np.rint(seen) if plant.whole_units else seen, periods[[period]])[0]
+            kept = (
+                next_setup(plant, Stock.of(plant, rows), plan[:, None].copy(), 0) if plant.carryover else -1
+            )
+            setups.append(kept)
+            bar.update()
+            return np.asarray(plan)
+
+        # An order arrives before its period's demand, so to the transition it is that much less demand.
+        run = follow(decide, plant, replay.demand - orders[periods], replay.initial)
+    return replace(run, demand=replay.demand), np.array(setups)
+
+
+def _arrivals(plant: Plant, stock: Stock, orders: Floats, production: Floats) -> Floats:
+    """[period, product]: the pipeline, the later orders and the schedule's own production."""
+    arrivals = orders.copy()
+    arrivals[: plant.depth] += stock.pipeline.T
+    arrivals[np.arange(len(production))[:, None] + plant.lead_time, np.arange(plant.products)] += production
+    return arrivals
 
 
 def plan_ahead(
@@ -72,8 +149,10 @@ def plan_ahead(
     *,
     capacity: Capacity | None = None,
     utilization: float | None = None,
+    calendar: CalendarLike | None = None,
     holding_cost: ProductValues | None = None,
     backorder_cost: ProductValues | None = None,
+    service_level: ProductValues | None = None,
     costs: PathLike | None = None,
     setup_carryover: bool = False,
     setup: str | None = None,
@@ -81,94 +160,100 @@ def plan_ahead(
     forecast: ForecastLike | None = None,
     forecast_error: ProductValues | None = None,
     ahead: int | None = None,
+    policy: Any = None,
+    seed: int = 0,
 ) -> Schedule:
-    """Plan the period after the history by the rule `forecast`, and show `ahead` periods.
+    """Schedule the periods after a history.
 
-    `inventory` and `setup` are as for `plan`, and the capacity and costs as for `fit`, but any load will do.
-    Your own `forecast` is a table like a history. It errs as ours does on the history, unless
-    `forecast_error` gives its standard deviation as a share of it; the history may then be None.
+    Args:
+        history: Past demand, or its path. It may be None if `forecast` and `forecast_error` are given.
+        inventory: Net stock, negative for backlog: a number, a list, a dict by name, or the path of a table,
+            which may hold open orders too.
+        capacity: For a period, over all products; or for days, seven numbers from Monday.
+        utilization: Instead of `capacity`, the history's mean demand as a share of it.
+        calendar: A table of dates or ranges whose capacity differs, or its path.
+        holding_cost: Of a unit for a period: a number, one for each product, or a dict by name.
+        backorder_cost: Likewise, of a unit short.
+        service_level: Instead of a shortage cost, the share of demand to meet from stock.
+        costs: The path of a table of those three, and of lead times, set-ups, batches and use of capacity.
+        setup_carryover: Whether the product made last stays set up.
+        setup: The product that is set up now.
+        season: "auto", "none", or the length of a cycle.
+        forecast: Your own, laid out like a history. It replaces ours where it has a value.
+        forecast_error: The forecast's standard deviation as a share of it. By default it errs as ours does.
+        ahead: The periods to schedule, up to 100. By default two weeks of days, or about a year of months.
+        policy: "forecast", "smoothing", "milp", "generalist", or anything that `as_policy` takes. By
+            default, the one that costs least on validation replays.
+        seed: For a policy that draws random numbers.
+
+    Returns:
+        What to make now and later, with the stock and the load to expect.
     """
     check_capacity_choice(capacity, utilization)
-    if history is not None:
-        source = history = history if isinstance(history, History) else read_history(history)
-        if len(history) < FEWEST_PERIODS:
-            raise InputError(
-                f"history: a forecast needs at least {FEWEST_PERIODS} periods, not {len(history)}"
-            )
-    elif forecast is None or forecast_error is None:
-        raise InputError(
-            "forecast: give a history, or your own --forecast with its --forecast-error, such as 0.2 if it "
-            "is typically 20% off"
-        )
-    else:
-        source = read_forecast(forecast, Options())
+    check_planner(policy)
+    seed, source = check_seed(seed), _source(history, forecast, forecast_error is not None)
     names, warnings = source.products, list(source.warnings)
-    if not source.demand.any():
-        raise InputError("history: nothing is sold in it, so there is nothing to plan; check the columns")
-    fields = read_costs(names, source.period, costs, holding_cost, backorder_cost, warnings)
-    # Only its transition is used, in which mean demand settles who keeps the set-up.
-    means = [{"distribution": "empirical", "values": [mean]} for mean in source.demand.mean(axis=0).tolist()]
-    model = model_of(
-        Instance(
-            capacity=LARGEST, setup_carryover=setup_carryover, products=product_records(names, fields, means)
-        )
-    )
-    timeline, depth = Timeline.of(source, season), model.depth + 1
+    fields = read_costs(names, source.period, costs, holding_cost, backorder_cost, warnings, service_level)
+    plant, timeline = plant_of(fields, source, setup_carryover), timeline_of(source, season)
+    reach = plant.depth + 1
     shown = _SHOWN.get(source.period, 12) if ahead is None else check_count("ahead", ahead, 1, MOST_SHOWN)
+    shown = min(shown, len(source)) if history is None else shown
     first, last = source.calendar.number(source.starts[[0, -1]]).tolist()
     now = first if history is None else int(timeline.starting(last, 2)[1])
-    numbers = timeline.starting(now, (window := timeline.horizon + depth) + shown)
-    stock = current_stock(model, inventory, setup, (source.calendar, now), warnings)
-    whole_units = not (source.demand % 1).any() and not (stock % 1).any()
-    plant = replace(Plant.of(model.instance), whole_units=whole_units)
-    if capacity is None:
-        capacity = float(source.demand.mean(axis=0) @ model.use) / float(utilization or 1)
-        capacity = max(round(capacity), 1) if whole_units and capacity > 20 else float(f"{capacity:.6g}")
-    capacities = capacities_in(by_weekday(capacity, source), source, numbers)
-    if (idle := model.setup_time + model.use * whole_units >= capacities.max() * (1 + 1e-9)).any():
-        raise InputError(f"capacity: it leaves no room to set up and make {names[idle.argmax()]!r}; raise it")
-    shares = None if forecast_error is None else _error_shares(forecast_error, names, warnings)
+    numbers = timeline.starting(now, timeline.horizon + reach + shown)
+    starts = source.calendar.start(numbers)
 
+    open_days = np.unique(weekdays(starts)).tolist() if timeline.skipped else range(7)
+    given = read_inventory(
+        inventory, names, plant.lead_time, Now(source.calendar, now, tuple(open_days)), warnings
+    )
+    amounts = (source.demand, *given, plant.min_batch, plant.batch_multiple)
+    plant = plant.replace(whole_units=not any((each % 1).any() for each in amounts))
+    initial = packed_stock(plant, names, given, setup, warnings)
+    orders = np.zeros((max(len(numbers), len(given.later)), len(names)))
+    orders[: len(given.later)] = given.later
+    weekly = usual_capacity(source, plant.use, capacity, utilization)
+    capacities = capacities_in(weekly, source, numbers, calendar, warnings)
+    check_room(plant, names, max(capacities.max(), weekly.max()))
+
+    shares = None if forecast_error is None else error_shares(forecast_error, names, warnings)
     if history is None:
-        if len(source) < depth:
-            raise InputError(
-                f"forecast: give {counted(depth, source.period)}, to cover the longest lead time"
-            )
-        mean = np.tile(source.demand.mean(axis=0), (len(numbers), 1))
-        own = source.calendar.number(source.starts)
-        mean[np.isin(numbers, own)], shown = source.demand[np.isin(own, numbers)], min(shown, len(source))
+        mean = _own_mean(source, numbers, reach)
     else:
-        given = None if forecast is None else following(forecast, history, numbers, warnings)
-        warnings += forecast_cautions(history)
-        reach = max(min(shown, len(history) // 3), 1)
-        forecaster = Forecaster(history, timeline, max(depth, reach))
-        outlook, ranged = (forecaster.outlook(now, len(numbers), each, given) for each in (depth, reach))
-        mean = outlook.mean
+        own = None if forecast is None else following(forecast, source, numbers, warnings)
+        demand = ComingDemand.after(source, timeline, numbers, own, reach, shown, warnings)
+        mean = demand.outlook.mean
     if shares is not None:
-        outlook = ranged = Outlook.normal(mean, shares * mean, depth)
+        demand = ComingDemand.normal(mean, shares, reach)
+    plant = plant.replace(rate=np.where(mean.any(axis=0), mean.mean(axis=0), plant.rate))
+    if (targets := fields.get(service.SERVICE_LEVEL)) is not None:
+        usual = replace(demand.outlook, capacity=capacities_in(weekly, source, numbers))
+        plant = plant.replace(shortage=service.implied_costs(plant, targets, usual, timeline.week))
+        warnings += service.capacity_warning(plant, targets, names, mean, capacities, source.period)
 
-    with progress("planning", shown, "periods") as bar:
-
-        def decide(period: int, rows: Floats) -> Floats:
-            bar.update()
-            coming = slice(period, period + window)
-            later = Outlook(mean[coming], outlook.scale[coming], outlook.errors)
-            return production(plant, later, Stock.of(model, rows), capacities[coming])
-
-        expected = replay(decide, model, mean[:shown], stock)
-    start = Stock.of(model, stock)
-    chances = _stockout_chances(needs(plant, outlook, start), start.position + expected.production[0])
-    origin = "the history" if forecast is None else "your forecast"
-    return Schedule(
+    outlook = replace(demand.outlook, capacity=capacities)
+    replay = _replay(source.name, plant, outlook, orders, initial, shown, timeline)
+    name, planner = _planner(policy, replay, seed, warnings)
+    expected, setups = _play(planner, replay, orders, seed)
+    stock = Stock(given.on_hand, given.pipeline, setups[0])
+    arrivals = _arrivals(plant, stock, orders, expected.production)
+    schedule = Schedule(
         source,
         history is not None,
-        origin,
-        plant,
-        start,
-        source.calendar.start(numbers[:shown]),
+        "the history" if forecast is None else "your forecast",
+        replay.plant,
+        stock,
+        starts[:shown],
         capacities[:shown],
         expected,
-        _ranges(ranged, model.use, shown),
-        chances,
-        tuple(warnings),
+        demand.ranges(plant.use, shown),
+        demand.stockout_chances(given.on_hand, arrivals, plant.lead_time),
+        (*warnings, *notes_of(name, planner)),
+        name,
+        policy is None and name == DEFAULT_PLANNER,
+        given.later,
+        arrivals[:shown],
+        setups,
+        targets,
     )
+    return replace(schedule, warnings=(*schedule.warnings, *schedule.service_warnings()))

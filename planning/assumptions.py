@@ -62,10 +62,13 @@ def usual_capacity(
     return by_weekday(capacity, history)
 
 
-def describe_capacity(weekly: Floats) -> str:
-    if not np.ptp(weekly):
-        return f"{weekly[0]:,.10g}"
-    return ", ".join(f"{day} {each:,.10g}" for day, each in zip(WEEKDAY_NAMES, weekly, strict=True))
+def describe_capacity(capacities: Floats, days: Sequence[int]) -> str:
+    """One number, or those of these weekdays from Monday."""
+    if not np.ptp(capacities):
+        return f"{capacities[0]:,.10g}"
+    return ", ".join(
+        f"{WEEKDAY_NAMES[day]} {each:,.10g}" for day, each in sorted(zip(days, capacities, strict=True))
+    )
 
 
 def capacities_in(

@@ -14,7 +14,8 @@ from flexenv.demand.streams import check_seed
 from flexenv.experiments.comparison import gap
 from flexenv.experiments.tables import Cell, Figure, Table, cost_spec, number, with_error
 from flexenv.planning.fitting import rounded_capacity
-from flexenv.planning.plans import policy_name, policy_on
+from flexenv.planning.planners import policy_name
+from flexenv.planning.plans import policy_on
 from flexenv.problem.catalogue import InstanceLike, load_instance
 from flexenv.problem.instance import Instance, mean_capacity
 from flexenv.problem.model import model_of
@@ -55,6 +56,7 @@ class CapacitySweep:
         ] + [None]
 
     def to_dict(self) -> dict[str, Any]:
+        """All of it as plain data."""
         return {
             "format_version": FORMAT_VERSION,
             "flexcap_version": flexenv.__version__,
@@ -79,6 +81,7 @@ class CapacitySweep:
         }
 
     def table(self) -> Table:
+        """A row for each capacity."""
         spec, savings = (
             cost_spec(10 * np.nan_to_num(self.lower_bounds[0], nan=self.scores[0].cost)),
             self.savings,
@@ -108,6 +111,7 @@ class CapacitySweep:
         return Table(columns, rows, f"{self.instance.name}: cost against capacity, by {self.policy}", notes)
 
     def figure(self) -> "matplotlib.figure.Figure":
+        """Cost against capacity, and the saving from each added unit."""
         figure = new_figure(2 * COLUMN_WIDTH, 2.8)
         costs, worth = figure.subplots(1, 2, sharex=True)
         style = line_styles(1)[0]
@@ -183,9 +187,14 @@ def at_capacities(instance: Instance, capacities: Sequence[float] | None) -> lis
 def sweep_capacity(
     instance: InstanceLike, capacities: Sequence[float] | None = None, policy: Any = "tuned", *, seed: int = 0
 ) -> CapacitySweep:
-    """Fit and score `policy` at each capacity; by default at five round the instance's own.
+    """Fit and score a policy at each of several capacities, on the same demand.
 
-    An agent must suit each capacity, so give a function that makes it from an `instance`.
+    Args:
+        instance: An instance with one capacity, or its name or file.
+        capacities: By default five round the instance's own.
+        policy: A baseline's name. An agent must suit each capacity, so give a function that makes it from
+            an `instance`.
+        seed: Of fitting and of demand.
     """
     instance, seed = load_instance(instance), check_seed(seed)
     instances = at_capacities(instance, capacities)

@@ -1,30 +1,34 @@
 """`plan`: what a policy produces now, and what the period is then expected to cost."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 import flexenv
 from flexenv import baselines
 from flexenv.demand.streams import check_seed
-from flexenv.experiments.entrants import policy_for
+from flexenv.experiments.entrants import baseline_for, policy_for, resolve_agent
 from flexenv.experiments.tables import Cell, Table, cost_spec, number
 from flexenv.planning.files.periods import WEEKDAY_NAMES
 from flexenv.planning.files.product_values import ProductValues
-from flexenv.planning.files.stock import Now, read_stock
-from flexenv.planning.files.words import find, fold
-from flexenv.planning.rules.plant import Stock
+from flexenv.planning.files.stock import Inventory, read_inventory
+from flexenv.planning.files.words import find, fold, some
+from flexenv.planning.open_orders import due_in_time, with_orders
+from flexenv.planning.planners import GENERALIST, notes_of, policy_name
 from flexenv.planning.seasons import MONTH_NAMES
+from flexenv.plant.plant import Plant
+from flexenv.plant.setups import new_setups
+from flexenv.plant.stock import Stock, pack
+from flexenv.plant.transition import advance
 from flexenv.problem.catalogue import InstanceLike, load_instance
-from flexenv.problem.dynamics import advance
 from flexenv.problem.instance import Instance
 from flexenv.problem.loss import expected_costs
 from flexenv.problem.model import Model, model_of
-from flexenv.problem.plans import new_setups
-from flexenv.problem.states import positions, stock_of
 from flexenv.scoring.player import playing
 from flexenv.scoring.policy import Policy, ask
 from flexenv.support.compiled import Floats
@@ -36,16 +40,11 @@ _HEADINGS = {"inventory": "stock", "production": "produce", "stockout_chance": "
 
 def policy_on(policy: Any, instance: Instance, seed: int) -> Policy:
     """A baseline's name, or anything that `compare` takes as an agent."""
+    if isinstance(policy, str) and policy.startswith(GENERALIST):
+        policy = resolve_agent(policy, instance)[1]
     if isinstance(policy, str):
-        return baselines.fit_policy(policy, instance, seed=seed)
+        return baseline_for(policy, instance, seed)
     return policy_for(policy, instance, seed)
-
-
-def policy_name(policy: Any) -> str:
-    if isinstance(policy, str):
-        return policy
-    names = (getattr(policy, attribute, None) for attribute in ("label", "name", "__name__"))
-    return next((name for name in names if isinstance(name, str)), "agent")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +76,10 @@ class Plan:
         )
 
     def _figures(self) -> dict[str, Floats]:
+        has_orders = "lead_time" in self.instance.features or np.any(self.on_order)
         return {
             "inventory": self.inventory,
-            **({"on_order": np.asarray(self.on_order)} if "lead_time" in self.instance.features else {}),
+            **({"on_order": np.asarray(self.on_order)} if has_orders else {}),
             "production": self.production,
             "stock_after": self.inventory + self.on_order + self.production,
             "target": self.targets,
@@ -89,6 +89,7 @@ class Plan:
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """All of it as plain data."""
         figures = self._figures()
         return {
             "format_version": FORMAT_VERSION,
@@ -110,6 +111,7 @@ class Plan:
         }
 
     def table(self) -> Table:
+        """A row for each product."""
         instance, (used, capacity), cost = self.instance, self._capacity(), self.expected_costs.sum()
         amount = "z" + cost_spec(10 * instance.mean_demand.sum() / (instance.load or 1))
         units = "z,.0f" if instance.whole_units else amount
@@ -163,31 +165,48 @@ def _demand_state(instance: Instance, state: str | int | date | None, warnings: 
     return find("state", text, names, "demand state")
 
 
-def current_stock(
-    model: Model, inventory: ProductValues, setup: str | None, now: Now | None, warnings: list[str]
+def packed_stock(
+    plant: Plant, names: Sequence[str], given: Inventory, setup: str | None, warnings: list[str]
 ) -> Floats:
-    """The state as the user gives it, as the rows [row, 1] that the transition moves."""
-    names = model.instance.product_names
-    on_hand, pipeline = read_stock(inventory, names, model.lead_time, now, warnings)
-    amounts = np.column_stack([on_hand, pipeline])
-    if model.whole_units and (fractions := np.abs(amounts - np.rint(amounts))).max() > 1e-9:
+    """The state as the user gives it, as the packed stock [row] that the transition moves."""
+    amounts = np.column_stack([given.on_hand, given.pipeline, given.later.T])
+    if plant.whole_units and (fractions := np.abs(amounts - np.rint(amounts))).max() > 1e-9:
         product, place = np.unravel_index(fractions.argmax(), fractions.shape)
         raise InputError(
             f"inventory: {names[product]!r} has {amounts[product, place]:g}; this instance has whole "
             "units, so round it"
         )
-    if setup is not None and not model.carryover:
+    if setup is not None and not plant.carryover:
         raise InputError(
             "setup: it matters only where set-ups carry over; leave it out, or give --setup-carryover"
         )
-    if setup is None and model.carryover:
+    if setup is None and plant.carryover:
         warnings.append("No product is taken to be set up; name the one that ran last with --setup.")
-    if (owed := model.loses_sales & (on_hand < 0)).any():
+    if (owed := plant.loses_sales & (given.on_hand < 0)).any():
         raise InputError(
             f"inventory: {names[owed.argmax()]!r} has lost sales, and so no backlog; give 0 or more"
         )
     carried = -1 if setup is None else find("setup", setup, names, "product")
-    return stock_of(model, on_hand[None], model.units(pipeline), carried)
+    rows = pack(plant, given.on_hand, given.pipeline, carried)
+    return np.rint(rows) if plant.whole_units else rows
+
+
+def _counted_orders(model: Model, state: int, stock: Floats, later: Floats, warnings: list[str]) -> Floats:
+    """An instance's policy cannot be told when an order is due. So it is shown those that are sure to come
+    in time: no later than what is made now, or before the stock is likely to run out."""
+    plant, outlook = model.plant, model.outlook(len(later) + 1)[state]
+    safety = special.ndtri(plant.critical_ratio).clip(min=0) * np.sqrt(np.cumsum(outlook.std**2, axis=0))
+    needed, counted = np.cumsum(outlook.mean, axis=0) + safety, due_in_time(plant, later)
+    supply = Stock.of(plant, stock).position[:, 0] + counted.sum(axis=0)
+    for period, n in np.argwhere(later - counted).tolist():
+        if supply[n] >= needed[period - 1, n]:
+            counted[period, n], supply[n] = later[period, n], supply[n] + later[period, n]
+    if (left := (later - counted).any(axis=0)).any():
+        warnings.append(
+            f"Open orders of {some(np.array(model.instance.product_names)[left])} are due after the stock may "
+            "run out, and are not counted; to have lots cut to last until then, plan from the history."
+        )
+    return counted
 
 
 def plan(
@@ -199,27 +218,39 @@ def plan(
     setup: str | None = None,
     seed: int = 0,
 ) -> Plan:
-    """`inventory` is net stock, negative for backlog: a list, a dict by name, or the path of a table, which
-    may hold open orders too. `setup` names the product that is set up, where set-ups carry over.
+    """Plan one period of an instance. For a schedule from a history, see `plan_ahead`.
 
-    `policy` is a baseline's name, or an agent as `compare` takes it. `state` is a demand state's name or
-    number, or a date; by default state 0, which in a fitted instance is the period after the history.
+    Args:
+        instance: An instance, or its name or file.
+        inventory: Net stock, negative for backlog: a list, a dict by name, or the path of a table, which may
+            hold open orders too.
+        policy: A baseline's name, "generalist", or an agent as `compare` takes it.
+        state: A demand state's name or number, or a date. By default state 0, which in a fitted instance is
+            the period after the history.
+        setup: The product that is set up, where set-ups carry over.
+        seed: Of the policy's fitting.
+
+    Returns:
+        What to make, with the period's expected cost and risk.
     """
     instance, seed = load_instance(instance), check_seed(seed)
-    model, products = model_of(instance), instance.num_products
-    warnings: list[str] = []
-    stock = current_stock(model, inventory, setup, None, warnings)
+    model, names = model_of(instance), instance.product_names
+    plant, products, warnings = model.plant, model.products, list[str]()
+    given = read_inventory(inventory, names, plant.lead_time, None, warnings)
+    stock = packed_stock(plant, names, given, setup, warnings)[:, None].copy()
     states = np.array([_demand_state(instance, state, warnings)])
+    orders = _counted_orders(model, states[0], stock, given.later, warnings)
     acting = policy_on(policy, instance, seed)
     with playing(acting, seed):
-        production = ask(acting, model, stock, states)[0]
-    targets = positions(model, stock)[:, 0] + production
+        production = ask(acting, model, with_orders(plant, stock, orders), states)[0]
+    on_order = given.pipeline.sum(axis=1) + orders.sum(axis=0)
+    targets = stock[:products, 0] + on_order + production
     if isinstance(acting, baselines.BaseStockPolicy):
         targets = np.broadcast_to(acting.base_stocks, model.mean.shape)[states[0]].copy()
-    levels = np.empty((model.level_rows, 1))
-    advance(model.plant.table, stock.copy(), production[:, None].copy(), np.zeros((products, 1)), levels)
+    levels = np.empty((plant.level_rows, 1))
+    advance(plant, stock.copy(), production[:, None].copy(), np.zeros((products, 1)), levels)
     costs, slopes = (each[:, 0] for each in expected_costs(model.loss, levels[:products], states))
-    setups = new_setups(model, production[None], stock)[0]
+    setups = new_setups(plant, production[None], stock)[0]
     return Plan(
         instance,
         policy_name(policy),
@@ -228,9 +259,9 @@ def plan(
         stock[:products, 0],
         production,
         targets,
-        costs + setups * model.setup_cost,
-        ((model.holding - slopes) / (model.holding + model.shortage)).clip(0, 1),
-        tuple(warnings),
-        Stock.of(model, stock).pipeline.sum(axis=1),
-        float(setups @ model.setup_time),
+        costs + setups * plant.setup_cost,
+        ((plant.holding - slopes) / (plant.holding + plant.shortage)).clip(0, 1),
+        (*warnings, *notes_of(policy_name(policy), acting)),
+        on_order,
+        float(setups @ plant.setup_time),
     )

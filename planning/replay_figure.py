@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flexenv.planning.files.reading import History
-from flexenv.planning.replay import Replay
-from flexenv.problem.model import Model
+from flexenv.plant.plant import Plant
+from flexenv.scoring.replays import Trajectory
 from flexenv.support.compiled import Floats
 from flexenv.support.figures import COLUMN_WIDTH, line_styles, new_figure
 from flexenv.support.text import for_matplotlib
@@ -31,12 +31,12 @@ def date_axis(axes: "Axes", history: History, most_ticks: int = 12) -> None:
 
 
 def draw_replays(
-    model: Model,
+    plant: Plant,
     history: History,
     capacities: Floats,
-    replays: Mapping[str, Replay],
+    replays: Mapping[str, Trajectory],
     best: str,
-    foresight: Replay,
+    foresight: Trajectory,
 ) -> "Figure":
     """The upper panels show the best policy alone, as several would hide each other."""
     times = history.starts if history.dates is None else history.dates
@@ -58,15 +58,15 @@ def draw_replays(
         color="#b34700",
         lw=0,
         step="mid",
-        label=f"{'backlog or lost' if model.loses_sales.any() else 'backlog'}, {shown}",
+        label=f"{'backlog or lost' if plant.loses_sales.any() else 'backlog'}, {shown}",
     )
     stock.step(
         times, foresight.inventory.sum(axis=1), "k", where="mid", lw=0.7, label="net stock, perfect foresight"
     )
-    stock.set_ylabel("stock, all products")
+    stock.set_ylabel("units, all products")
 
-    made.fill_between(times, run.capacity_used, color="0.78", lw=0, step="mid", label=f"production, {shown}")
-    made.plot(times, history.demand @ model.use, ".", color="#0072b2", markersize=2.5, label="demand")
+    made.fill_between(times, run.capacity_used, color="0.78", lw=0, step="mid", label=f"used, {shown}")
+    made.plot(times, history.demand @ plant.use, ".", color="#0072b2", markersize=2.5, label="demand needs")
     made.step(times, capacities, "k--", where="mid", lw=0.9, label="capacity")
     made.set(ylabel=f"capacity a {history.period}", ylim=(0, None))
 
@@ -92,5 +92,5 @@ def draw_replays(
         axes.margins(x=0)
     date_axis(cost, history)
     figure.align_ylabels()
-    figure.suptitle(for_matplotlib(model.instance.name))
+    figure.suptitle(for_matplotlib(history.name))
     return figure

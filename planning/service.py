@@ -13,6 +13,7 @@ from flexenv.baselines.policies.outlook.forecast import forecast
 from flexenv.baselines.policies.outlook.lots import cycle_lengths
 from flexenv.demand.forecasting.forecaster import Forecaster
 from flexenv.demand.outlook import Outlook
+from flexenv.experiments.tables import Figure, number
 from flexenv.planning.assumptions import Capacity, capacities_in, plant_of, timeline_of, usual_capacity
 from flexenv.planning.files.reading import History
 from flexenv.planning.files.words import some
@@ -68,6 +69,10 @@ class _UsualWeek(Problem):
                 unmet += (demand - levels[: plant.products].clip(min=0)).clip(min=0).sum(axis=1)
                 sold += demand.sum(axis=1)
         return np.asarray(unmet / np.where(sold > 0, sold, np.nan))
+
+
+def percentage(share: float) -> Figure:
+    return number(share, ".2%" if 0.999 < share < 1 else ".1%")
 
 
 def implied_costs(plant: Plant, targets: Floats, outlook: Outlook, season: int) -> Floats:

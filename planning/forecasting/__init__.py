@@ -1,4 +1,0 @@
-"""What demand is coming, judged from the past alone. Knows nothing of costs or capacity.
-
-Uses `files` and the rooms of `flexenv`.
-"""
