@@ -15,7 +15,7 @@ import pandas as pd
 
 from flexenv.experiments.tables import Cell, Figure, Table, number, with_error
 from flexenv.planning import Backtest, History, backtest, read_history
-from flexenv.planning.replay import batch_means
+from flexenv.scoring.replays import batch_means
 from flexenv.scoring.score import estimate
 
 # Demand, the file of its dates, and the period. None of the histories comes with costs or a capacity.

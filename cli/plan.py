@@ -102,7 +102,7 @@ def plan(
     schedule: Annotated[
         Path | None,
         typer.Option(
-            help="Write the schedule: a .csv with a row for each date and product, or an .xlsx to print."
+            help="Write the schedule: a .csv with a row a date and product, or an .xlsx to print."
         ),
     ] = None,
     state: Annotated[

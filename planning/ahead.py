@@ -4,6 +4,7 @@ A schedule is a replay of the future: a policy plays the coming periods as if de
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,12 @@ from flexenv.scoring.player import playing
 from flexenv.scoring.policy import Policy, ask
 from flexenv.scoring.replays import Trajectory, follow
 from flexenv.support.compiled import Floats, Ints
-from flexenv.support.errors import InputError, TooLargeError, UnsupportedError, check_count
+from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError, check_count
 from flexenv.support.progress import progress
 
 FEWEST_PERIODS = 4
 MOST_SHOWN = 100
+SERVICE_PERIODS = 28  # over which a service level is to hold, however many are shown
 _SHOWN = {"day": 14, "week": 13, "quarter": 8, "year": 5}  # else 12
 
 
@@ -103,16 +105,6 @@ def _replay(
     return Replay(name, plant, outlook.mean[:shown], Outlook.stack(outlooks), initial, season=timeline.week)
 
 
-def _planner(policy: Any, replay: Replay, seed: int, warnings: list[str]) -> tuple[str, Policy]:
-    if policy is not None:
-        return policy_name(policy), planner_on(policy, replay, seed)
-    try:
-        return DEFAULT_PLANNER, planner_on(DEFAULT_PLANNER, replay, seed)
-    except (TooLargeError, UnsupportedError) as error:
-        warnings.append(f"Planned by {FORECAST} instead of {DEFAULT_PLANNER}. {error}")
-        return FORECAST, planner_on(FORECAST, replay, seed)
-
-
 def _play(policy: Policy, replay: Replay, orders: Floats, seed: int) -> tuple[Trajectory, Ints]:
     """What is expected to happen; and the product that is set up before each period, and after the last."""
     plant, periods = replay.plant, np.arange(replay.states)
@@ -133,6 +125,30 @@ def _play(policy: Policy, replay: Replay, orders: Floats, seed: int) -> tuple[Tr
         # An order arrives before its period's demand, so to the transition it is that much less demand.
         run = follow(decide, plant, replay.demand - orders[periods], replay.initial)
     return replace(run, demand=replay.demand), np.array(setups)
+
+
+def _trial(plant: Plant, outlook: Outlook, orders: Floats, initial: Floats, timeline: Timeline) -> Trajectory:
+    replay = _replay(
+        "trial", plant, outlook, orders, initial, min(SERVICE_PERIODS, timeline.horizon), timeline
+    )
+    return _play(planner_on(FORECAST, replay), replay, orders, 0)[0]
+
+
+def _planned(
+    policy: Any, replay: Replay, orders: Floats, seed: int, warnings: list[str]
+) -> tuple[str, Trajectory, Ints]:
+    """Who planned, and what `_play` returns. A default that cannot plan this plant gives way to the rule."""
+    chosen = DEFAULT_PLANNER if policy is None else policy
+    try:
+        planner = planner_on(chosen, replay, seed)
+        played = _play(planner, replay, orders, seed)
+    except (TooLargeError, UnsupportedError, ConvergenceError) as error:
+        if policy is not None:
+            raise
+        warnings.append(f"Planned by {FORECAST}, as the default could not be used ({error}).")
+        return _planned(FORECAST, replay, orders, seed, warnings)
+    warnings += notes_of(policy_name(chosen), planner)
+    return policy_name(chosen), *played
 
 
 def _arrivals(plant: Plant, stock: Stock, orders: Floats, production: Floats) -> Floats:
@@ -200,7 +216,7 @@ def plan_ahead(
     shown = min(shown, len(source)) if history is None else shown
     first, last = source.calendar.number(source.starts[[0, -1]]).tolist()
     now = first if history is None else int(timeline.starting(last, 2)[1])
-    numbers = timeline.starting(now, timeline.horizon + reach + shown)
+    numbers = timeline.starting(now, timeline.horizon + reach + max(shown, SERVICE_PERIODS))
     starts = source.calendar.start(numbers)
 
     open_days = np.unique(weekdays(starts)).tolist() if timeline.skipped else range(7)
@@ -225,16 +241,21 @@ def plan_ahead(
         mean = demand.outlook.mean
     if shares is not None:
         demand = ComingDemand.normal(mean, shares, reach)
-    plant = plant.replace(rate=np.where(mean.any(axis=0), mean.mean(axis=0), plant.rate))
-    if (targets := fields.get(service.SERVICE_LEVEL)) is not None:
-        usual = replace(demand.outlook, capacity=capacities_in(weekly, source, numbers))
-        plant = plant.replace(shortage=service.implied_costs(plant, targets, usual, timeline.week))
-        warnings += service.capacity_warning(plant, targets, names, mean, capacities, source.period)
-
+    rate = mean[: timeline.horizon].mean(axis=0)
+    plant = plant.replace(rate=np.where(rate > 0, rate, plant.rate))
     outlook = replace(demand.outlook, capacity=capacities)
+    if (targets := fields.get(service.SERVICE_LEVEL)) is not None:
+        usual = replace(outlook, capacity=capacities_in(weekly, source, numbers)).over(timeline.horizon)
+        plant = plant.replace(shortage=service.implied_costs(plant, targets, usual, timeline.week))
+        trial = partial(_trial, outlook=outlook, orders=orders, initial=initial, timeline=timeline)
+        plant = plant.replace(shortage=service.raised_costs(plant, targets, trial))
+        soon = slice(timeline.horizon)
+        warnings += service.capacity_warning(
+            plant, targets, names, mean[soon], capacities[soon], source.period
+        )
+
     replay = _replay(source.name, plant, outlook, orders, initial, shown, timeline)
-    name, planner = _planner(policy, replay, seed, warnings)
-    expected, setups = _play(planner, replay, orders, seed)
+    name, expected, setups = _planned(policy, replay, orders, seed, warnings)
     stock = Stock(given.on_hand, given.pipeline, setups[0])
     arrivals = _arrivals(plant, stock, orders, expected.production)
     schedule = Schedule(
@@ -248,7 +269,7 @@ def plan_ahead(
         expected,
         demand.ranges(plant.use, shown),
         demand.stockout_chances(given.on_hand, arrivals, plant.lead_time),
-        (*warnings, *notes_of(name, planner)),
+        tuple(warnings),
         name,
         policy is None and name == DEFAULT_PLANNER,
         given.later,

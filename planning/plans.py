@@ -12,7 +12,7 @@ from scipy import special
 import flexenv
 from flexenv import baselines
 from flexenv.demand.streams import check_seed
-from flexenv.experiments.entrants import baseline_for, policy_for, resolve_agent
+from flexenv.experiments.entrants import policy_for, resolve_agent
 from flexenv.experiments.tables import Cell, Table, cost_spec, number
 from flexenv.planning.files.periods import WEEKDAY_NAMES
 from flexenv.planning.files.product_values import ProductValues
@@ -43,7 +43,7 @@ def policy_on(policy: Any, instance: Instance, seed: int) -> Policy:
     if isinstance(policy, str) and policy.startswith(GENERALIST):
         policy = resolve_agent(policy, instance)[1]
     if isinstance(policy, str):
-        return baseline_for(policy, instance, seed)
+        return baselines.fit_policy(policy, instance, seed=seed)
     return policy_for(policy, instance, seed)
 
 
@@ -203,8 +203,8 @@ def _counted_orders(model: Model, state: int, stock: Floats, later: Floats, warn
             counted[period, n], supply[n] = later[period, n], supply[n] + later[period, n]
     if (left := (later - counted).any(axis=0)).any():
         warnings.append(
-            f"Open orders of {some(np.array(model.instance.product_names)[left])} are due after the stock may "
-            "run out, and are not counted; to have lots cut to last until then, plan from the history."
+            f"Open orders of {some(np.array(model.instance.product_names)[left])} are due after the stock "
+            "may run out, and are not counted; to have lots cut to last until then, plan from the history."
         )
     return counted
 

@@ -174,11 +174,11 @@ class Schedule:
         causes = [
             each.cause for each in shop_floor.shortages(self.plant, self.expected) if each.product in missed
         ]
-        is_capacity = any("capacity" in cause or "closed" in cause for cause in causes)
+        is_capacity = any("capacity" in cause for cause in causes)
         listed = some(f"{names[n]} ({rates[n]:.0%})" for n in missed)
         return [
             f"In the {counted(len(self.starts), self.source.period)} shown, this schedule misses the service "
-            f"level of {listed}{', with too little capacity' * is_capacity}. See the coming shortages."
+            f"level of {listed}{', for want of capacity' * is_capacity}. See the coming shortages."
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -304,15 +304,13 @@ class Schedule:
 
     def load_table(self) -> Table:
         """The capacity that demand and the schedule take in each period, and the stock that they leave."""
-        totals, rows = self._periods(), list[list[Cell]]()
-        for period, figures in enumerate(np.array(list(totals.values())).T.tolist()):
+        totals, period, rows = self._periods(), self.source.period, list[list[Cell]]()
+        for place, figures in enumerate(np.array(list(totals.values())).T.tolist()):
             work = [_amount(value, self._load_decimals) for value in figures[:5]]
             units = [_amount(value, min(self._decimals)) for value in figures[5:]]
-            rows.append([self._label(period), *work, self._load(period), *units])
-        columns = [self.source.period, "demand needs", "low", "high", "plan uses", "capacity", "load"]
-        notes = [
-            f"Later {self.source.period}s hold if demand meets the forecast: plan again each {self.source.period}."
-        ]
+            rows.append([self._label(place), *work, self._load(place), *units])
+        columns = [period, "demand needs", "low", "high", "plan uses", "capacity", "load"]
+        notes = [f"Later {period}s hold if demand meets the forecast: plan again each {period}."]
         if self.plant.setup_time.any() or (self.plant.use != 1).any():
             notes.append("The first five figures are in the capacity's unit; the plan's includes set-ups.")
         return Table([*columns, "units in stock", "units short"], rows, "The load ahead", notes)

@@ -5,7 +5,7 @@ rule `forecast` plays a usual week over and over, on the forecast's own past err
 product's cost is then raised or lowered by how far it missed its target, for a few rounds.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,12 +21,14 @@ from flexenv.plant.plant import Plant
 from flexenv.plant.stock import Stock, pack
 from flexenv.plant.transition import advance
 from flexenv.problem.problem import Problem
+from flexenv.scoring.replays import Trajectory
 from flexenv.support.compiled import Floats
 from flexenv.support.progress import progress
 
 SERVICE_LEVEL = "service_level"
 STEPS = (1.0, 1.0, 0.7, 0.5, 0.35)  # powers of the ratio of missed to allowed demand, round by round
 LARGEST_STEP = 4.0
+RAISES, WORTH_RAISING = 2, 0.8  # a raise is kept if it cuts the shortfall to this share
 CASES, WARM_UP, PERIODS = 48, 14, 42
 HIGHEST_LOAD = 0.9  # beyond this, higher costs buy no service, and would only distort the plan
 
@@ -75,6 +77,10 @@ def percentage(share: float) -> Figure:
     return number(share, ".2%" if 0.999 < share < 1 else ".1%")
 
 
+def _two_digits(costs: Floats) -> Floats:
+    return np.array([float(f"{cost:.2g}") for cost in costs])
+
+
 def implied_costs(plant: Plant, targets: Floats, outlook: Outlook, season: int) -> Floats:
     """Each product's shortage cost, to two digits.
 
@@ -94,7 +100,27 @@ def implied_costs(plant: Plant, targets: Floats, outlook: Outlook, season: int) 
             step = np.nan_to_num(missed / (1 - targets), nan=1).clip(1 / LARGEST_STEP, LARGEST_STEP) ** power
             costs = np.where(has_target, (costs * step).clip(plant.holding, highest), costs)
             bar.update()
-    return np.where(has_target, [float(f"{cost:.2g}") for cost in costs], costs)
+    return np.where(has_target, _two_digits(costs), costs)
+
+
+def raised_costs(plant: Plant, targets: Floats, play: Callable[[Plant], Trajectory]) -> Floats:
+    """The shortage costs, raised where that helps through a shutdown or a peak, which a usual week lacks.
+
+    `play` gives what happens in the coming periods if demand meets the forecast.
+    """
+    costs = best = plant.shortage
+    least = np.inf
+    for _ in range(RAISES + 1):
+        run = play(plant.replace(shortage=costs))
+        in_reach = np.arange(len(run.demand))[:, None] >= plant.lead_time
+        missed = (run.unmet * in_reach).sum(axis=0) / np.maximum(run.demand.sum(axis=0), 1e-200)
+        excess = np.nan_to_num(missed - (1 - targets)).clip(min=0)
+        if excess.sum() < WORTH_RAISING * least:
+            best, least = costs, excess.sum()
+        if not excess.any():
+            break
+        costs = np.where(excess > 0, _two_digits(LARGEST_STEP * costs), costs)
+    return best
 
 
 def capacity_warning(

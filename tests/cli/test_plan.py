@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from flexenv.planning.planners import DEFAULT_PLANNER
+
 
 @pytest.fixture
 def shop(make, tmp_path):
@@ -94,10 +96,23 @@ def test_a_forecast_file_is_planned_alone(flexcap, tmp_path):
         ((EXAMPLES / "sales.csv", *BAKERY, "--policy", "tuned"), "flexcap fit"),
         ((EXAMPLES / "sales.csv", *BAKERY, "--capacity", "1,200"), "like 1200"),
         (("stated/t9r7", *BAKERY), "goes with a history"),
-        (("stated/t9r7", "--inventory", 0, "--policy", "forecast"), "needs the history"),
+        (("stated/t9r7", "--inventory", 0, "--schedule", "a.csv"), "goes with a history"),
+        ((EXAMPLES / "sales.csv", *BAKERY, "--schedule", "a.pdf"), ".csv or .xlsx"),
+        ((EXAMPLES / "sales.csv", *BAKERY, "--schedule", EXAMPLES / "sales.csv"), "exists"),
+        ((EXAMPLES / "sales.csv", *BAKERY, "--policy", "milpp"), "did you mean 'milp'"),
     ],
 )
 def test_flags_that_do_not_go_together(flexcap, arguments, message):
     code, text, error = flexcap("plan", *arguments)
     assert (code, text) == (2, "")
     assert message in error
+
+
+def test_a_schedule_is_shown_as_a_grid_and_written(flexcap, tmp_path):
+    (calendar := tmp_path / "calendar.csv").write_text("date,capacity\n2026-01-07,0\n")
+    files = ("--calendar", calendar, "--schedule", out := tmp_path / "week.csv")
+    code, text, _ = flexcap("plan", EXAMPLES / "sales.csv", *BAKERY, "--start", "2025-11-01", *files)
+    assert code == 0
+    assert f"Planned by {DEFAULT_PLANNER}, the default" in text
+    assert next(line for line in text.splitlines() if line.startswith("(load)")).split()[3] == "closed"
+    assert "2026-01-07,cake,0," in out.read_text()

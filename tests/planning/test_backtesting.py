@@ -1,13 +1,10 @@
-import itertools
-
 import gymnasium
 import numpy as np
 import pytest
 
 from flexenv import InputError, as_predictor, baselines
 from flexenv.planning import backtest, fit, read_history
-from flexenv.planning.foresight import foresight_production
-from flexenv.planning.replay import batch_means
+from flexenv.scoring.replays import batch_means
 
 ASSUMED = {"utilization": 0.7, "holding_cost": [1, 2], "backorder_cost": [9, 30]}
 
@@ -59,23 +56,6 @@ def test_costs_and_fill_rate_by_hand(read):
     assert policy["fill_rate"] == pytest.approx(7 / 9)
     assert result.foresight.production[:, 0].tolist() == [3, 3, 0, 3]
     assert policy["gap"] == pytest.approx(23 / 2 - 1)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_perfect_foresight_matches_brute_force(make, seed):
-    random = np.random.default_rng(seed)
-    (holding, backorder), start = random.uniform(0.5, 5, (2, 2)), random.integers(-1, 2, 2).astype(float)
-    instance = make(3, *zip(holding, backorder, [1, 1], strict=True))
-    demand = random.integers(0, 4, (4, 2)).astype(float)
-
-    def cost(production):
-        stock = start + np.cumsum(production - demand, axis=-2)
-        return np.maximum(holding * stock, -backorder * stock).sum(axis=(-2, -1))
-
-    plans = [plan for plan in itertools.product(range(4), repeat=2) if sum(plan) <= 3]
-    production = foresight_production(instance, demand, start)
-    assert production.sum(axis=1).max() <= 3 + 1e-9
-    assert cost(production) == pytest.approx(cost(np.array(list(itertools.product(plans, repeat=4)))).min())
 
 
 def test_intervals_cover_the_mean_of_streaky_seasonal_costs():

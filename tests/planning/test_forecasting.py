@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from flexenv.demand.forecasting.forecaster import Forecaster
 from flexenv.planning import backtest, fit, plan_ahead, read_history
-from flexenv.planning.forecasting.forecaster import Forecaster
-from flexenv.planning.forecasting.timeline import Timeline
+from flexenv.planning.assumptions import timeline_of
 
 HISTORIES = Path(__file__).parent / "histories"
 COSTS = {"holding_cost": 1, "backorder_cost": 9}
@@ -46,7 +46,7 @@ def test_the_fit_passes_its_check_where_demand_is_stationary():
         assert not fit(history, utilization=0.5, **COSTS).check.is_far
 
 
-@pytest.mark.parametrize("rule", ["forecast", "smoothing"])
+@pytest.mark.parametrize("rule", ["forecast", "smoothing", "milp"])
 def test_later_demand_changes_no_earlier_plan(weekly, rule):
     changed = weekly[:70].copy()
     changed.iloc[55:] = 3 * changed.iloc[55:] + 7
@@ -84,7 +84,7 @@ def test_each_product_gets_its_own_season_in_daily_data():
         "rare": np.full(len(day), 0.2),
     }
     history = dated({name: random.poisson(mean[:800]) for name, mean in truth.items()}, "D")
-    outlook = Forecaster(history, Timeline.of(history)).outlook(800, 60, 1)
+    outlook = Forecaster(history.demand, np.arange(800), timeline_of(history)).outlook(800, 60, 1)
     expected = np.column_stack(list(truth.values()))[800:]
     assert (np.abs(outlook.mean / expected - 1).max(axis=0) < [0.06, 0.06, 0.06, 0.4]).all()
     assert outlook.paths()[:, 0, :3].std(axis=0) == pytest.approx(np.sqrt(expected[0, :3]), rel=0.2)

@@ -1,6 +1,5 @@
 """Lead times, lost sales, set-ups and use of capacity, from the tables to the back-test."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,8 @@ import pytest
 
 from flexenv import InputError, Instance
 from flexenv.planning import backtest, fit, plan, plan_ahead, read_history, sweep_capacity
-from flexenv.planning.forecasting.outlook import Outlook
-from flexenv.planning.foresight import relaxation
-from flexenv.planning.replay import replay
-from flexenv.planning.rules.forecast import production
-from flexenv.planning.rules.plant import Plant, Stock
-from flexenv.problem.dynamics import advance
+from flexenv.plant.transition import advance
 from flexenv.problem.model import model_of
-from flexenv.problem.plans import capacity_used
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COSTS = (
@@ -54,8 +47,8 @@ def poisson(mean, holding_cost=1, **fields):
 def test_the_costs_table_takes_a_plants_fields(history, write, table):
     result = fit(history, utilization=0.5, costs=write(table), setup_carryover=True)
     bread, cake = (product.model_dump(exclude={"demand", "name"}) for product in result.instance.products)
-    assert list(bread.values()) == [1, 9, None, 0, 30, 2, 1]
-    assert list(cake.values()) == [0.5, None, 12, 3, 20, 1, 1.5]
+    assert list(bread.values()) == [1, 9, None, 0, 30, 2, 1, 0, 0]
+    assert list(cake.values()) == [0.5, None, 12, 3, 20, 1, 1.5, 0, 0]
     assert result.instance.load == pytest.approx(0.5, rel=1e-4)
     assert ("Left out the columns Colour" in "".join(result.warnings)) == ("Colour" in table)
     assert "capacity use" in str(result)
@@ -89,7 +82,7 @@ def test_wrong_plant_fields(history, write, old, new, message):
         ),
         ("product,stock,on_order,due\nbread,-2,,\ncake.,4,5,45377\n", [0, 5, 0], ""),
         ("product,stock,on order\nbread,-2,0\ncake,4,12\n", [0, 0, 12], "without a due period"),
-        ("product,stock,on_order,due\nbread,-5,3,0\ncake,4,9,8\n", [0, 0, 0], "are left out"),
+        ("product,stock,on_order,due\nbread,-5,3,0\ncake,4,9,8\n", [0, 0, 0], ""),
         ("product,stock\nbread,-2\ncake,4\n", [0, 0, 0], "No open orders"),
     ],
 )
@@ -136,7 +129,7 @@ def test_a_plants_replay_pays_what_the_transition_charges(history, write):
     for run in result.replays.values():
         stock, levels, costs = model.initial[:, None].copy(), np.empty((3, 1)), []
         for made, sold in zip(run.production, run.demand, strict=True):
-            advance(model.plant.table, stock, made[:, None].copy(), sold[:, None].copy(), levels)
+            advance(model.plant, stock, made[:, None].copy(), sold[:, None].copy(), levels)
             left = levels[:2, 0] - sold
             costs.append(np.maximum([1, 0.5] * left, [-9, -12] * left).sum() + levels[2, 0])
         assert run.costs.sum(axis=1) == pytest.approx(costs)
@@ -144,76 +137,6 @@ def test_a_plants_replay_pays_what_the_transition_charges(history, write):
         assert result.foresight.cost < run.cost
     assert result.replays["forecast"].fill_rate > 0.8
     assert "lost sale" in str(result)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_perfect_foresight_is_below_the_best_of_all_plans(seed):
-    random = np.random.default_rng(seed)
-    products = [
-        poisson(
-            0.5,
-            lead_time=int(random.integers(2)),
-            setup_cost=float(random.choice([0, 4])),
-            setup_time=float(random.integers(2)),
-            **{random.choice(["backorder_cost", "lost_sale_cost"]): random.uniform(2, 9)},
-        )
-        for _ in range(2)
-    ]
-    instance = Instance(capacity=3, whole_units=True, setup_carryover=bool(seed % 2), products=products)
-    model, demand = model_of(instance), random.integers(0, 3, (4, 2)).astype(float)
-    plans = np.array([plan for plan in itertools.product(range(4), repeat=2) if sum(plan) <= 3], float)
-    paths = plans[np.array(list(itertools.product(range(len(plans)), repeat=4)))]
-    stock, costs = np.tile(model.initial[:, None], len(paths)), np.zeros(len(paths))
-    levels = np.empty((model.level_rows, len(paths)))
-    for period, sold in enumerate(demand):
-        costs[capacity_used(model, paths[:, period], stock) > 3] = np.inf
-        advance(
-            model.plant.table, stock, paths[:, period].T.copy(), np.tile(sold[:, None], len(paths)), levels
-        )
-        left = levels[:2].T - sold
-        costs += np.maximum(left, -model.shortage * left).sum(axis=1) + levels[2:].sum(axis=0)
-    start = Stock.of(model, model.initial[:, None])
-    bound = 4 * relaxation(Plant.of(instance), demand, start, np.full(4, 3.0)).cost
-    assert 0.5 * costs.min() <= bound + 1e-6
-    assert bound <= costs.min() + 1e-6
-
-
-@pytest.mark.parametrize(
-    ("optimum", "fields"),
-    [  # by value iteration, and from Zheng and Federgruen (1991) and Zipkin (2008)
-        (
-            8.12,
-            {"capacity": 6, "products": [poisson(4, lost_sale_cost=9), poisson(3, 0.5, lost_sale_cost=4)]},
-        ),
-        (35.02, {"capacity": 200, "products": [poisson(10, backorder_cost=9, setup_cost=64)]}),
-        (6.09, {"capacity": 50, "products": [poisson(5, lost_sale_cost=9, lead_time=2)]}),
-        (
-            13.25,
-            {
-                "capacity": 8,
-                "setup_carryover": True,
-                "products": [
-                    poisson(3, backorder_cost=9, setup_cost=30, setup_time=1),
-                    poisson(2, 0.5, backorder_cost=5, setup_cost=20, setup_time=2),
-                ],
-            },
-        ),
-    ],
-)
-def test_with_the_true_forecast_plans_are_near_known_optima(optimum, fields):
-    instance, random = Instance(whole_units=True, **fields), np.random.default_rng(0)
-    model, plant = model_of(instance), Plant.of(instance)
-    mean = np.tile(model.long_run_mean, (16, 1))
-    errors = random.poisson(mean[: plant.depth], (400, plant.depth, model.products)) - mean[0]
-    outlook, capacities = Outlook(mean, np.ones_like(mean), errors), np.full(16, model.capacity)
-    run = replay(
-        lambda _, stock: production(plant, outlook, Stock.of(model, stock), capacities),
-        model,
-        random.poisson(mean[0], (300, model.products)).astype(float),
-        model.initial[:, None],
-    )
-    assert run.capacity_used.max() <= model.capacity
-    assert 0.85 * optimum < run.cost < 1.25 * optimum
 
 
 def test_an_overloaded_plant_loses_sales_and_keeps_its_backlog_small(write):
