@@ -7,23 +7,32 @@ from typing import Any
 
 import torch
 from gymnasium.spaces import Box
-from stable_baselines3.common.distributions import Distribution
+from stable_baselines3.common.distributions import DiagGaussianDistribution, Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel
+from stable_baselines3.common.torch_layers import CombinedExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
+from torch.distributions import Normal
 
 from flexenv.agents.networks.architectures import NETWORKS, SplitCritic, actor_network
+from flexenv.agents.networks.attention import ProductAttention
 from flexenv.agents.networks.bridge import as_array, call_compiled
 from flexenv.agents.networks.outputs.rationing import CONTROLS, Rationing
 from flexenv.agents.settings import OffPolicySettings
 from flexenv.baselines.policies.plants.rule_table import textbook_rule
+from flexenv.family.spaces import observation_space as family_observations
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.stepping.spaces import Codec
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, check_choice
+
+RESCALED = (
+    "policy: {} needs the env's own observations, and something has rescaled these; "
+    "use VecNormalize(envs, norm_obs=False)"
+)
 
 
 def _states(codec: Codec, observations: Tensor) -> tuple[Tensor, Tensor]:
@@ -198,3 +207,99 @@ class ProductTD3Policy(_OffPolicy, TD3Policy):
             Observing(actor_network(self.model, self.settings, self.rule), self.model), nn.Tanh()
         )
         return actor
+
+
+class _RealProducts(DiagGaussianDistribution):
+    """Gaussian actions whose padding counts for nothing in a probability or the entropy."""
+
+    def __init__(self, means: Tensor, log_std: Tensor, mask: Tensor) -> None:
+        super().__init__(mask.shape[1])
+        self.distribution, self._mask = Normal(means, log_std.exp(), validate_args=False), mask
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        return torch.sum(self.distribution.log_prob(actions) * self._mask, dim=1)
+
+    def entropy(self) -> Tensor:
+        return torch.sum(self.distribution.entropy() * self._mask, dim=1)
+
+
+class AttentionPolicy(ActorCriticPolicy):
+    """A policy for PPO and A2C on `FlexCapFamily-v0`, with attention over the products.
+
+    It starts at the zero action. No weight depends on the number or the order of the products.
+
+    Args:
+        observation_space: The env's; SB3 passes it.
+        action_space: The env's; SB3 passes it.
+        lr_schedule: SB3 passes it.
+        width: Of each product's hidden layers.
+        blocks: The layers of attention.
+        noise: The first standard deviation of an action.
+        use_sde: Must be False.
+        optimizer_class: A torch optimiser.
+        optimizer_kwargs: Its settings.
+    """
+
+    def __init__(
+        self,
+        observation_space: Any,
+        action_space: Box,
+        lr_schedule: Schedule,
+        *,
+        width: int = 64,
+        blocks: int = 2,
+        noise: float = 0.25,
+        use_sde: bool = False,
+        optimizer_class: type[torch.optim.Optimizer] = torch.optim.Adam,
+        optimizer_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        if use_sde:
+            raise InputError("use_sde: AttentionPolicy has its own noise; leave use_sde off")
+        if observation_space != family_observations(math.prod(action_space.shape or (1,))):
+            raise InputError("policy: AttentionPolicy needs the whole dict observation of FlexCapFamily-v0")
+        self._sizes: dict[str, Any] = {"width": width, "blocks": blocks, "noise": noise}
+        super().__init__(
+            observation_space,
+            action_space,
+            lr_schedule,
+            features_extractor_class=CombinedExtractor,
+            optimizer_class=optimizer_class,
+            optimizer_kwargs=optimizer_kwargs,
+        )
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return self._sizes | {
+            "observation_space": self.observation_space,
+            "action_space": self.action_space,
+            "lr_schedule": self._dummy_schedule,
+            "optimizer_class": self.optimizer_class,
+            "optimizer_kwargs": self.optimizer_kwargs,
+        }
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network = ProductAttention(self._sizes["width"], self._sizes["blocks"])
+        self.log_std = nn.Parameter(torch.full((1,), math.log(self._sizes["noise"])))
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def _judge(self, obs: Any) -> tuple[Distribution, Tensor]:
+        mask = obs["mask"]
+        if not torch.equal(mask, mask.round()) or not mask.any(dim=1).all():
+            raise InputError(RESCALED.format("AttentionPolicy"))
+        means, values = self.network(obs)
+        return _RealProducts(means, self.log_std, mask), values
+
+    def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        distribution, values = self._judge(obs)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        distribution, values = self._judge(obs)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: Any) -> Distribution:
+        return self._judge(obs)[0]
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self._judge(obs)[1]

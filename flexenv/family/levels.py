@@ -180,7 +180,6 @@ def _write_weights(plant: Plant, totals: Totals, rule: Coefficients, levels: Lev
         batch = max(levels.lot[n], smallest)
         own = (1 + plant.lead_time[n]) * std**2 + (min(batch, mean) / 2) ** 2
         levels.unit[n] = math.sqrt(own + (levels.lot[n] / 4) ** 2 + (smallest / 2) ** 2 + (pace / 20) ** 2)
-        levels.reach[n] = rule.reach * levels.unit[n]
         levels.queues[n] = levels.lot[n] > 0 or plant.setup_time[n] > 0 or smallest > pace
         levels.lift[n] = (
             (std + mean / 2) * plant.use[n] * (plant.use[n] / plant.holding[n]) ** rule.cheap_to_hold
@@ -233,9 +232,9 @@ def _write_points(
         safety = safety_stock(tail * spread, max(reached, smallest), odds)
         levels.reorder[n] = median + rule.wait_mean * wait * mean + safety
         levels.target[n] = levels.reorder[n] + max(rise, smallest / 2)
-    levels.cost[n] = holding * math.hypot(
-        spread * (1 + math.log1p(odds)) / 2, max(lot, smallest / 2, levels.unit[n] / 10)
-    )
+    stock = math.hypot(spread * (1 + math.log1p(odds)) / 2, max(lot / 2, smallest / 2, levels.unit[n] / 10))
+    run = lot if plant.carryover else min(lot, mean + levels.catch_up[n])
+    levels.cost[n] = holding * stock + plant.setup_cost[n] * min(mean / max(run, TINY), 1.0)
     if plant.loses_sales[n] and plant.shortage[n] * mean > rule.worth_making * holding * max(
         lot, smallest / 2
     ):
@@ -261,6 +260,7 @@ def write_levels(plant: Plant, ahead: Ahead, rule: Coefficients, levels: Levels)
         mean, std, covered = levels.mean[n], levels.std[n], int(plant.lead_time[n]) + 1
         levels.exposure[n] = _demand_between(ahead, n, 0, covered, mean)
         waiting = levels.lift[n] * queue / plant.use[n]
+        levels.reach[n] = rule.reach * math.hypot(levels.unit[n], waiting)
         built = short_share * (rule.build_lost if plant.loses_sales[n] else rule.build_ahead)
         exposure = levels.exposure[n] + rule.queue_mean * waiting
         exposure += built * _demand_between(ahead, n, covered, short_periods, mean)
@@ -270,6 +270,7 @@ def write_levels(plant: Plant, ahead: Ahead, rule: Coefficients, levels: Levels)
         wait = rule.wait_others * others + rule.wait_own * plant.setup_time[n] / totals.supply
         levels.catch_up[n] = totals.largest / plant.use[n] - mean
         _write_points(plant, n, ahead, (exposure, variance, wait), rule, levels)
+        levels.cost[n] += plant.shortage[n] * mean * max(1 - totals.supply / max(totals.work, TINY), 0.0)
         levels.normal[n] = (
             levels.reorder[n] + rule.normal_stock * (levels.target[n] - levels.reorder[n]) - mean
         )

@@ -99,16 +99,16 @@ def _markov_outlook(draws: PlantDraws, case: int, first: int, chances: Floats, a
 def start_plants(
     slots: Slots, places: Places, tables: Floats, draws: PlantDraws, ahead: Ahead, chances: Floats
 ) -> None:
-    """Each state gets a frame. Stock starts at the rule's usual position, with mean demand on its way."""
+    """Each state gets a frame. Stock starts half-way through a cycle, with mean demand on its way."""
     for env, case in zip(places.envs, places.cases):  # noqa: B905  (numba has no `strict`)
         slot, states = _new_slot(slots, env, tables, case, draws.products[case]), draws.states[case]
         for state in range(states):
             _markov_outlook(draws, case, state, chances, ahead)
             slot.status.scale[0] += _add_frame(slots, env, slot, state, ahead) / states
-        plant = slot.plant
+        plant, levels = slot.plant, Levels(slot.levels[0])
         for n in range(plant.products):
             arriving = np.rint(plant.rate[n]) if plant.whole_units else plant.rate[n]
-            inventory = max(Levels(slot.levels[0]).normal[n] - plant.lead_time[n] * arriving, 0.0)
+            inventory = max((levels.reorder[n] + levels.target[n]) / 2 - levels.exposure[n], 0.0)
             _fill_stock(slots, env, slot, n, np.rint(inventory) if plant.whole_units else inventory, arriving)
 
 

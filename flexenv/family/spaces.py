@@ -31,6 +31,17 @@ def action_space(max_products: int) -> spaces.Box:
     return spaces.Box(-1, 1, (max_products,), np.float32)
 
 
+def products_in(space: object) -> int | None:
+    """The `max_products` of this env's observation space, even flattened or with keys left out; else None."""
+    if isinstance(space, spaces.Dict):
+        shape = getattr(space.get("products"), "shape", None) or (0,)
+        return shape[0] if shape[1:] == (FEATURES,) else None
+    if isinstance(space, spaces.Box) and len(space.shape) == 1:
+        room = (space.shape[0] - HORIZON) // PER_PRODUCT
+        return room if room > 0 and space == spaces.flatten_space(observation_space(room)) else None
+    return None
+
+
 def as_dict(rows: Float32s) -> Observations:
     """Views of observations [case, number]."""
     cases, products = len(rows), (rows.shape[1] - HORIZON) // PER_PRODUCT

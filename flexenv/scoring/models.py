@@ -9,10 +9,18 @@ from gymnasium.spaces import Box, Discrete
 from flexenv.problem.model import Model
 from flexenv.problem.problem import Problem
 from flexenv.scoring.actor import Actor
+from flexenv.scoring.family_models import OWN_PREDICT, family_player
 from flexenv.scoring.layers import is_a
 from flexenv.scoring.player import Player
 from flexenv.scoring.probes import Batch, state_in
-from flexenv.scoring.training import GIVE_WRAP, Trained, check_normalisers, check_spaces, check_statistics
+from flexenv.scoring.training import (
+    GIVE_WRAP,
+    MAY_BE_NORMALISED,
+    Trained,
+    check_normalisers,
+    check_spaces,
+    check_statistics,
+)
 from flexenv.scoring.user_code import warn
 from flexenv.scoring.wrapped import Stack, Wrap, WrappedChains
 from flexenv.stepping.spaces import Codec
@@ -20,10 +28,6 @@ from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, UnsupportedError
 
 DEFAULT_ACTION_MODE = "order_up_to"
-MAY_BE_NORMALISED = (
-    "loading this model with an env cleared the only sign of whether it was trained under VecNormalize. "
-    "If it was, load it with env=VecNormalize.load(statistics, envs); if not, load it with force_reset=False"
-)
 
 
 def _check_unwrapped(trained: Trained, codec: Codec, name: str) -> list[str]:
@@ -79,6 +83,14 @@ def model_player(
     trained: Trained, model: Problem, action_mode: str | None, wrap: Wrap | None, is_assumed: bool = False
 ) -> Player:
     """The model sees this problem's scales. `is_assumed`: the user has said that this is meant."""
+    if trained.on_family:
+        if wrap is not None:
+            raise InputError(
+                f"wrap: a model of FlexCapFamily-v0 is not played through wrappers; {OWN_PREDICT}"
+            )
+        if action_mode is not None:
+            raise InputError("action_mode: FlexCapFamily-v0 has one kind of action; leave it out")
+        return family_player(trained, model)
     if not isinstance(model, Model):
         raise UnsupportedError(
             f"policy: this model's observations are scaled by a law of demand, which the replay {model.name} "

@@ -5,13 +5,15 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from re import findall
+from re import findall, split
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from flexenv.env import FlexCapEnv
+from flexenv.family.env import OnFamily
+from flexenv.family.spaces import products_in
 from flexenv.problem.instance import Instance
 from flexenv.scoring.layers import (
     Normaliser,
@@ -27,6 +29,16 @@ from flexenv.support.errors import InputError
 
 GIVE_WRAP = "give the function that wraps the env, as in flexenv.as_policy(model, instance, wrap=wrap)"
 GIVE_STATISTICS = "load it with its env, as in PPO.load(path, env=VecNormalize.load(statistics, envs))"
+LOST_STATISTICS = f"policy: this model was trained on normalised observations, and its statistics are missing; {GIVE_STATISTICS}"
+MAY_LACK_STATISTICS = (
+    "this model was trained under VecNormalize, whose statistics are missing, so its score is wrong "
+    f"unless it had norm_obs=False; {GIVE_STATISTICS}"
+)
+MAY_BE_NORMALISED = (
+    "loading this model with an env cleared the only sign of whether it was trained under VecNormalize. "
+    "If it was, load it with env=VecNormalize.load(statistics, envs); if not, load it with force_reset=False"
+)
+RESHAPING = ("FlattenObservation", "FilterObservation")  # a family model's own space shows what they did
 SETTINGS = ("instance", "action_mode", "reward_mode")
 
 
@@ -42,6 +54,7 @@ class Trained:
     action_mode: str | None = None
     reward_mode: str = "realized"
     has_env: bool = False
+    on_family: bool = False  # it was trained on FlexCapFamily-v0, and so on no one instance
     # Wrappers, innermost first.
     normalisers: list[Normaliser] = field(default_factory=list)
     buried: int = 0  # of the normalisers: those that lie under a changing wrapper
@@ -64,6 +77,8 @@ class Trained:
 
 
 def _read_settings(trained: Trained, holder: Callable[[str], Any]) -> None:
+    if trained.on_family:  # whose `instance` is only the plant in play
+        return
     for name, kind in zip(SETTINGS, (Instance, str, str), strict=True):
         if isinstance(value := holder(name), kind):
             setattr(trained, name, value)
@@ -71,14 +86,23 @@ def _read_settings(trained: Trained, holder: Callable[[str], Any]) -> None:
 
 def _read_subprocess(trained: Trained, envs: Any) -> None:
     """Only the wrappers' names and attributes can be had from another process."""
+    stack = envs.env_method("__str__", indices=0)[0]
+    trained.on_family |= "FlexCapFamilyEnv" in stack
     _read_settings(trained, lambda name: envs.get_attr(name, 0)[0] if envs.has_attr(name) else None)
-    for name in reversed(findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0].split("FlexCapEnv")[0])):
-        if not is_harmless_name(name):
+    for name in reversed(findall(r"<(\w+)", split("FlexCap(?:Family)?Env", stack)[0])):
+        if not (is_harmless_name(name) or (trained.on_family and name in RESHAPING)):
             (trained.changing if name in gymnasium.wrappers.__all__ else trained.unchecked).append(name)
+
+
+def _read_family_wrapper(trained: Trained, layer: Any) -> None:
+    if not (is_harmless(layer) or (type(layer).__name__ in RESHAPING and is_a(layer, type(layer).__name__))):
+        changes = isinstance(layer, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
+        (trained.changing if changes else trained.unchecked).append(type(layer).__name__)
 
 
 def _read_env(trained: Trained, env: Any) -> None:
     *wrappers, base = layers = layers_of(env)
+    trained.on_family |= isinstance(base, OnFamily)
     if is_a(base, "SubprocVecEnv"):
         if not base.closed:
             _read_subprocess(trained, base)
@@ -92,6 +116,8 @@ def _read_env(trained: Trained, env: Any) -> None:
     for layer, inner in reversed(list(zip(wrappers, layers[1:], strict=True))):
         if is_normaliser(layer):
             trained.normalisers.append(Normaliser.of(layer))
+        elif trained.on_family:
+            _read_family_wrapper(trained, layer)
         elif not is_harmless(layer) and (verdict := changes_anything(layer, inner, make_env)) is not False:
             (trained.changing if verdict else trained.unchecked).append(type(layer).__name__)
             trained.buried = len(trained.normalisers) if verdict else trained.buried
@@ -110,12 +136,13 @@ def trained_under(model: Any) -> Trained:
         getattr(model, "action_space", None),
         getattr(model, "reset", None),
     )
+    trained.on_family = products_in(trained.observation_space) is not None
     _read_settings(trained, lambda name: getattr(model, name, None))
     if is_sb3:
         trained.steps = model.num_timesteps
     network = type(getattr(model, "policy", model))
     trained.needs_raw_observations = any(
-        base.__module__.startswith("flexenv.") and base.__name__.startswith("Product")
+        base.__module__.startswith("flexenv.") and base.__name__.startswith(("Product", "Attention"))
         for base in network.__mro__
     )
     env = model.get_env() if hasattr(model, "get_env") else None
@@ -153,17 +180,10 @@ def check_statistics(trained: Trained, codec: Codec | None) -> list[str]:
     readable = codec and all(np.shape(each)[1:] == (codec.observation_size,) for each in (seen, raw))
     if codec and readable and _could_be_raw(raw, codec):
         if not _could_be_raw(seen, codec) or _is_rescaled(seen, raw):
-            raise InputError(
-                "policy: this model was trained on normalised observations, and its statistics are missing; "
-                + GIVE_STATISTICS
-            )
+            raise InputError(LOST_STATISTICS)
         if np.array_equal(seen, raw) or not _could_be_raw(0.9 * seen + 0.0137, codec):
             return []
-    doubt = (
-        "this model was trained under VecNormalize, whose statistics are missing, so its score is wrong "
-        f"unless it had norm_obs=False; {GIVE_STATISTICS}"
-    )
-    return [doubt] if trained.had_vec_normalize else []
+    return [MAY_LACK_STATISTICS] if trained.had_vec_normalize else []
 
 
 def check_normalisers(trained: Trained, normalisers: Sequence[Normaliser]) -> list[str]:
@@ -172,7 +192,7 @@ def check_normalisers(trained: Trained, normalisers: Sequence[Normaliser]) -> li
     for normaliser in normalisers:
         if trained.needs_raw_observations:
             raise InputError(
-                f"policy: this network reads stock from raw observations, which {normaliser.name} changes; "
+                f"policy: this network reads raw observations, which {normaliser.name} changes; "
                 "train it with VecNormalize(envs, norm_obs=False)"
             )
         if normaliser.is_blank and trained.steps:
