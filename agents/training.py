@@ -2,46 +2,43 @@
 
 import os
 import random
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from pydantic import ValidationError
 
 from flexenv.agents.defaults import settings_for, strongest_algorithm
-from flexenv.agents.learners.learner import Learner, under_prefix, with_prefix
-from flexenv.agents.learners.pathwise import Pathwise
-from flexenv.agents.learners.plant_pathwise import PlantPathwise
-from flexenv.agents.learners.policy_iteration import PolicyIteration
-from flexenv.agents.networks.outputs.choice import output_layer
-from flexenv.agents.networks.outputs.layer import OutputLayer
-from flexenv.agents.networks.outputs.plant_residual import PlantResidual
-from flexenv.agents.networks.outputs.rationing import Rationing
-from flexenv.agents.saved.agent import Agent, Row, one_thread
-from flexenv.agents.saved.description import DESCRIPTION_FILE, Description
-from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
-from flexenv.agents.saved.tensor_files import Tensors, snapshot
-from flexenv.agents.settings import (
-    PathwiseSettings,
-    PolicyIterationSettings,
-    SB3Settings,
+from flexenv.agents.learners.learner import Learner
+from flexenv.agents.modules import one_thread
+from flexenv.agents.runs import COST, FamilyRun, InstanceRun, Run
+from flexenv.agents.saved.agent import Agent
+from flexenv.agents.saved.description import (
+    DESCRIPTION_FILE,
+    AnyDescription,
+    Description,
+    FamilyDescription,
+    read_description,
 )
-from flexenv.agents.validation import Validator
-from flexenv.baselines import af, best_bound, known_optimum, lower_bound
-from flexenv.demand.streams import Purpose, check_seed, stream_keys
+from flexenv.agents.saved.generalist import Generalist
+from flexenv.agents.saved.run_folder import RunFolder, check_free, run_files
+from flexenv.agents.saved.tensor_files import Row, Tensors
+from flexenv.agents.settings import FamilySettings
+from flexenv.demand.streams import check_seed
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
+from flexenv.problem.families.family import FamilyLike, load_family
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import warm_up_periods
 from flexenv.support.errors import ConvergenceError, InputError
 from flexenv.support.progress import announce, progress
+from flexenv.support.schema import explain
 
-COST, HALF_WIDTH = "validation/cost", "validation/half_width"
-GAPS = {"optimum": "validation/gap_to_optimum", "bound": "validation/gap"}
 DIVERGED = 1.25  # a run that ends at this many times its best cost has gone wrong
+GENERALIST_FAMILIES = "plants-v1", "drift-v1"
 
 
 class DivergenceWarning(UserWarning):
@@ -55,22 +52,6 @@ def check_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError, TypeError):
         raise InputError(f"device: torch cannot use {name!r} here; give cpu, or auto") from None
     return device
-
-
-def _new_learner(description: Description, device: torch.device, layer: OutputLayer) -> Learner:
-    model, settings = model_of(description.instance), description.settings
-    seed = int(stream_keys(description.seed, Purpose.TRAINING, 1)[0]) % 2**32  # all that SB3 takes
-    if isinstance(settings, PathwiseSettings):
-        if isinstance(layer, PlantResidual):
-            return PlantPathwise(model, settings, seed, device, layer.rule)
-        assert isinstance(layer, Rationing)
-        return Pathwise(model, settings, seed, device, layer)
-    if isinstance(settings, PolicyIterationSettings) and isinstance(layer, PlantResidual):
-        return PolicyIteration(model, settings, seed, layer)
-    from flexenv.agents.learners.sb3 import SB3Learner
-
-    assert isinstance(settings, SB3Settings)
-    return SB3Learner(description.algo, model, settings, seed, device, layer)
 
 
 @contextmanager
@@ -96,76 +77,23 @@ def _learn(learner: Learner, until: int, report: Callable[[int], object]) -> boo
     return learner.is_finite()
 
 
-class _Run:
-    def __init__(
-        self, description: Description, device: torch.device, tensors: Tensors, history: list[Row]
-    ) -> None:
-        self.description, self.history = description, history
-        self._started = time.perf_counter() - (history[-1]["seconds"] if history else 0)
-        self.best_weights = under_prefix("best", tensors)
-        model, seed = model_of(description.instance), description.seed
-        layer = output_layer(model, description.settings, seed, self.best_weights if history else None)
-        self._fixed = dict(layer.tensors)
-        self._validator = Validator(model, seed, layer.baseline or af(model.instance))
-        self.learner = _new_learner(description, device, layer)
-        self._least = {"bound": (best_bound if model.features else lower_bound)(model.instance).cost}
-        if optimum := known_optimum(model.instance):
-            self._least["optimum"] = optimum.cost
-        if history:
-            self.learner.restore(tensors, int(history[-1]["steps"]))
-
-    @property
-    def best(self) -> Agent:
-        return Agent(self.description, self.best_weights, history=self.history)
-
-    @property
-    def best_row(self) -> Row:
-        """The latest that ties with the lowest, and is no worse than the start.
-
-        Within noise, more training is the better bet.
-        """
-        lowest = min(self.history, key=lambda row: row[COST])
-        limit = min(lowest[COST] + lowest[HALF_WIDTH], self.history[0][COST])
-        return next((row for row in reversed(self.history) if row[COST] <= limit), lowest)
-
-    @property
-    def status(self) -> str:
-        row = self.history[-1]
-        gaps = (f", {row[key]:.2%} over the {name}" for name, key in GAPS.items() if key in row)
-        gap = next(gaps, "")
-        return f"cost {row[COST]:.5g}{gap}"
-
-    def validate(self) -> None:
-        weights = snapshot(self.learner.network.state_dict() | self._fixed)
-        cost, half_width = self._validator(Agent(self.description, weights))
-        row = {"steps": self.learner.steps, "seconds": round(time.perf_counter() - self._started, 2)}
-        row |= {COST: cost, HALF_WIDTH: half_width}
-        row |= {GAPS[name]: cost / least - 1 for name, least in self._least.items() if least > 1e-9}
-        self.history.append(row | self.learner.diagnostics)
-        if self.best_row is self.history[-1]:
-            self.best_weights = weights
-
-    def save(self, folder: RunFolder) -> None:
-        folder.write(self.learner.state() | with_prefix("best", self.best_weights), self.history, self.best)
-
-    def check_outcome(self, stayed_finite: bool) -> None:
-        best, last = self.best_row, self.history[-1]
-        is_untrained, is_residual = best is self.history[0], self.description.settings.start != "scratch"
-        if is_untrained and is_residual:
-            announce(
-                "No checkpoint beat the baseline that training started from, so the agent makes its plans."
-            )
-        if stayed_finite and last[COST] <= DIVERGED * best[COST] + 1e-9:
-            return
-        ending = f"ended at {self.status}" if stayed_finite else "reached numbers that are not finite"
-        problem = f"training diverged: it {ending}; try a lower learning_rate or more steps"
-        if is_untrained and not is_residual:
-            raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
-        kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
-        warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)
+def _check_outcome(run: Run, stayed_finite: bool) -> None:
+    best, last, start = run.best_row, run.history[-1], run.description.settings.start
+    is_untrained = best is run.history[0]
+    if is_untrained and start != "scratch":
+        origin = "the generalist" if start == "generalist" else "the baseline"
+        announce(f"No checkpoint beat {origin} that training started from, so the agent makes its plans.")
+    if stayed_finite and last[COST] <= DIVERGED * best[COST] + 1e-9:
+        return
+    ending = f"ended at {run.status}" if stayed_finite else "reached numbers that are not finite"
+    problem = f"training diverged: it {ending}; try a lower learning_rate or more steps"
+    if is_untrained and start == "scratch":
+        raise ConvergenceError(f"{problem}. No checkpoint beat the untrained network")
+    kept = f"Keeping the checkpoint at {best['steps']:,} steps, of cost {best[COST]:.5g}"
+    warnings.warn(f"{problem}. {kept}", DivergenceWarning, stacklevel=4)
 
 
-def _complete(run: _Run, folder: RunFolder | None) -> Agent:
+def _complete(run: Run, folder: RunFolder | None) -> None:
     learner, settings = run.learner, run.description.settings
     interval, stayed_finite = -(-settings.steps // settings.checkpoints), True
     with progress(f"training {run.description.algo}", settings.steps, "steps", delay=0.5) as bar:
@@ -183,8 +111,32 @@ def _complete(run: _Run, folder: RunFolder | None) -> Agent:
             )
             if stayed_finite:
                 run.validate()
-    run.check_outcome(stayed_finite)
-    return run.best
+    _check_outcome(run, stayed_finite)
+
+
+def _changes(
+    settings: Mapping[str, Any] | None, steps: int | None, algo: str, resumed: str | os.PathLike[str] | None
+) -> dict[str, Any]:
+    changes = {**(settings or {}), **({} if steps is None else {"steps": steps})}
+    if resumed is not None and Path(resumed, DESCRIPTION_FILE).exists():
+        return read_description(Path(resumed)).settings_to_resume(algo) | changes
+    return changes
+
+
+def _open_folder(
+    out: str | os.PathLike[str] | None, description: AnyDescription, *, resume: bool, overwrite: bool
+) -> tuple[RunFolder | None, tuple[Tensors, list[Row]]]:
+    """The run's folder, and the checkpoint to carry on from."""
+    if resume and (out is None or overwrite):
+        raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
+    if out is None:
+        return None, ({}, [])
+    check_free(Path(out), may_exist=resume or overwrite)
+    folder = RunFolder(Path(out), description)
+    if resume and run_files(Path(out)):
+        return folder, folder.read_checkpoint()
+    folder.start()
+    return folder, ({}, [])
 
 
 def describe(instance: InstanceLike, algo: str, seed: int, settings: Mapping[str, Any]) -> Description:
@@ -216,7 +168,7 @@ def train(
         seed: Fixes the whole run. The caller's own random generators are left as they were.
         out: A folder for the agent, a checkpoint and logs, which are written after every interval.
         settings: Replace any defaults; docs/agents.md lists them. `start` says whether training begins from
-            a baseline's plans, as it must on a plant.
+            the generalist or from a baseline's plans, as it must on a plant.
         device: One of torch's, or "auto".
         resume: Carry on the run in `out`, given the same arguments.
         overwrite: Replace the run in `out`.
@@ -224,19 +176,54 @@ def train(
     Returns:
         The checkpoint that did best on the validation stream.
     """
-    if resume and (out is None or overwrite):
-        raise InputError("resume: give the run's folder as out, and do not ask to overwrite it")
-    changes = {**(settings or {}), **({} if steps is None else {"steps": steps})}
-    if resume and out is not None and Path(out, DESCRIPTION_FILE).exists():
-        changes = Description.read(Path(out)).settings_to_resume(algo) | changes
-    description, chosen_device, folder = describe(instance, algo, seed, changes), check_device(device), None
-    checkpoint: tuple[Tensors, list[Row]] = {}, []
-    if out is not None:
-        check_free(Path(out), may_exist=resume or overwrite)
-        folder = RunFolder(Path(out), description)
-        if resume and run_files(Path(out)):
-            checkpoint = folder.read_checkpoint()
-        else:
-            folder.start()
+    description = describe(instance, algo, seed, _changes(settings, steps, algo, out if resume else None))
+    chosen_device = check_device(device)
+    folder, checkpoint = _open_folder(out, description, resume=resume, overwrite=overwrite)
     with one_thread(), own_generators():
-        return _complete(_Run(description, chosen_device, *checkpoint), folder)
+        _complete(run := InstanceRun(description, chosen_device, *checkpoint), folder)
+        return Agent(description, run.best_weights, history=run.history)
+
+
+def describe_families(
+    family: FamilyLike | Sequence[FamilyLike], seed: int, settings: Mapping[str, Any]
+) -> FamilyDescription:
+    """Check what was asked for, and fill in the defaults."""
+    sources = list(family) if isinstance(family, list | tuple) else [family]
+    families = tuple(load_family(each) for each in sources)  # type: ignore[arg-type]
+    if len({each.name for each in families}) < max(len(families), 1):
+        raise InputError("family: give one family or more, each with a name of its own")
+    try:
+        return FamilyDescription("pi", check_seed(seed), FamilySettings.model_validate(settings), families)
+    except ValidationError as error:
+        raise explain(error) from None
+
+
+def train_generalist(
+    family: FamilyLike | Sequence[FamilyLike] = GENERALIST_FAMILIES,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Generalist:
+    """Train one `pi` agent on whole families of plants. The defaults made the shipped generalist.
+
+    Args:
+        family: A family's name, file or dict of ranges, or a list of them. Their training splits are used.
+        steps: Simulated periods, over all plants.
+        seed: Fixes the whole run.
+        out: A folder for the agent, a checkpoint and logs, which are written after every interval.
+        settings: Replace any defaults; docs/generalist.md lists them.
+        resume: Carry on the run in `out`, given the same arguments.
+        overwrite: Replace the run in `out`.
+
+    Returns:
+        The checkpoint that did best on the validation splits. Its `on(instance)` plans any plant.
+    """
+    description = describe_families(family, seed, _changes(settings, steps, "pi", out if resume else None))
+    folder, checkpoint = _open_folder(out, description, resume=resume, overwrite=overwrite)
+    with one_thread(), own_generators():
+        _complete(run := FamilyRun(description, *checkpoint), folder)
+    return Generalist(description, run.best_weights, DEFAULT_INSTANCE, run.history)

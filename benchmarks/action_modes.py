@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 from flexenv import baselines
 from flexenv.agents import FlexCapVecEnv
-from flexenv.agents.saved.agent import one_thread
+from flexenv.agents.modules import one_thread
 from flexenv.experiments.tables import Table, number
 from flexenv.stepping.plant_spaces import LEVELS
 from flexenv.stepping.spaces import Codec

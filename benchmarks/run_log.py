@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flexenv.agents.saved.agent import one_thread
+from flexenv.agents.modules import one_thread
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]

@@ -101,9 +101,7 @@ def plan(
     ahead: Annotated[int | None, typer.Option(help="How many coming periods to schedule.")] = None,
     schedule: Annotated[
         Path | None,
-        typer.Option(
-            help="Write the schedule: a .csv with a row a date and product, or an .xlsx to print."
-        ),
+        typer.Option(help="Write the schedule: a .csv with a row a date and product, or an .xlsx to print."),
     ] = None,
     state: Annotated[
         str | None,

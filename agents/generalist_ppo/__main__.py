@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from pydantic import ValidationError
 
-from flexenv.agents.generalist_ppo.settings import Settings
 from flexenv.agents.generalist_ppo.training import train
+from flexenv.agents.ppo_settings import Settings
 from flexenv.support.errors import ConvergenceError, InputError
 from flexenv.support.schema import explain
 

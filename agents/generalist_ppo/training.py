@@ -15,10 +15,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
 from flexenv.agents.family_vec_env import FamilyVecEnv
-from flexenv.agents.generalist_ppo.agent import CHECKPOINT_FILE, WEIGHTS_FILE, Saved
-from flexenv.agents.generalist_ppo.settings import Settings
 from flexenv.agents.learners.learner import under_prefix, with_prefix
 from flexenv.agents.learners.soap import Soap
+from flexenv.agents.ppo_settings import Settings
+from flexenv.agents.saved.generalist_ppo import CHECKPOINT_FILE, WEIGHTS_FILE, Saved
 from flexenv.agents.sb3_policies import AttentionPolicy
 from flexenv.demand.streams import Purpose, child_keys, stream_keys
 from flexenv.problem.families import load_family

@@ -16,13 +16,18 @@ from flexenv.problem.families import Family, load_family
 from flexenv.problem.model import Model
 from flexenv.problem.replay import Replay
 
-GROUPS, VISITS = 6, 4  # a cohort's groups of `batches` plants take turns, each giving one step of the optimiser
+GROUPS, VISITS = (
+    6,
+    4,
+)  # a cohort's groups of `batches` plants take turns, each giving one step of the optimiser
 REPLAY_WEIGHT = 0.4  # against a family of models: a replay's tables are built anew for each period
 FEWEST, MOST = 0.02, 0.07  # the shares of plants with one product, and with more than their family has
 
 
 class _Lesson:
-    def __init__(self, problem: Model | Replay, settings: PolicyIterationSettings, random: np.random.Generator):
+    def __init__(
+        self, problem: Model | Replay, settings: PolicyIterationSettings, random: np.random.Generator
+    ):
         # Among many products fewer chains take the same time.
         chains = max(min(settings.envs, settings.envs * 12 // problem.products), 2)
         self.practice: ModelPractice | ReplayPractice

@@ -55,7 +55,11 @@ class PolicyIteration(ValueLearner):
     """On one plant. Each of the `batches` has a share of the envs, and gives one step of the optimiser."""
 
     def __init__(
-        self, model: Model, settings: PolicyIterationSettings, seed: int, network: FittedNetwork | GeneralNetwork
+        self,
+        model: Model,
+        settings: PolicyIterationSettings,
+        seed: int,
+        network: FittedNetwork | GeneralNetwork,
     ) -> None:
         super().__init__(settings, seed)
         self.optimise(network)

@@ -36,7 +36,11 @@ class Practice(ABC):
         """Move some chains' inventory, mostly down, so that the values also hold far from the usual stock."""
         plant, chains = self.plant, self.stock.shape[1]
         size = np.exp(random.uniform(-0.7, 1.5, chains)) * (random.random(chains) < chance)
-        shock = width[:, None] * size * (random.normal(size=(plant.products, chains)) + random.normal(-0.4, 0.7, chains))
+        shock = (
+            width[:, None]
+            * size
+            * (random.normal(size=(plant.products, chains)) + random.normal(-0.4, 0.7, chains))
+        )
         inventory = Stock.of(plant, self.stock).inventory
         inventory += np.rint(shock) if plant.whole_units else shock
         np.maximum(inventory, np.where(plant.loses_sales, 0, -np.inf)[:, None], out=inventory)
@@ -56,7 +60,9 @@ class ModelPractice(Practice):
 
     def block(self, periods: int, random: np.random.Generator) -> tuple[Block, Floats]:
         model, chains = self.model, len(self.states)
-        block = model.sampler.block(_keys(random, chains), np.zeros(chains, np.int64), self.states, periods + model.depth)
+        block = model.sampler.block(
+            _keys(random, chains), np.zeros(chains, np.int64), self.states, periods + model.depth
+        )
         self.states = block.states[periods]
         return block, model.mean.T[:, block.states[:-1]]
 

@@ -26,7 +26,10 @@ def _centred(values: Floats, groups: Ints, weights: Floats) -> Floats:
 def _levels(practice: Practice, rollout: Rollout, block: Block) -> Floats:
     """The stock that met demand [product, period, chain], until all that was made has arrived."""
     plant, stock, periods = practice.plant, practice.stock.copy(), rollout.levels.shape[1]
-    later, nothing = np.empty((plant.depth, plant.level_rows, stock.shape[1])), np.zeros_like(block.demand[:, 0])
+    later, nothing = (
+        np.empty((plant.depth, plant.level_rows, stock.shape[1])),
+        np.zeros_like(block.demand[:, 0]),
+    )
     for ahead, level in enumerate(later):
         advance(plant, stock, nothing, block.demand[:, periods + ahead].copy(), level)
     return np.concatenate([rollout.levels, later.swapaxes(0, 1)], axis=1)[: plant.products]
@@ -42,7 +45,9 @@ def _errors(practice: Practice, rollout: Rollout, block: Block, mean: Floats) ->
     products, periods = np.arange(plant.products), np.arange(len(totals.best) - 1)[:, None]
     charges = costs[products, periods + plant.lead_time].sum(axis=1)
     running = np.concatenate([np.zeros_like(surprises[:, :1]), surprises.cumsum(axis=1)], axis=1)
-    on_the_way = running[products, periods + plant.lead_time + (not practice.knows_law)] - running[products, periods]
+    on_the_way = (
+        running[products, periods + plant.lead_time + (not practice.knows_law)] - running[products, periods]
+    )
     controls = [
         -np.einsum("tcn,ntc->tc", shares.later_slope[:-1], surprises[:, : len(periods)]),
         -np.einsum("tcn,tnc->tc", shares.period_slope[:-1], on_the_way),
@@ -61,7 +66,9 @@ def _learned_values(tables: Tabulation, rollout: Rollout, states: Ints) -> Tenso
         rows = np.hstack([rows, np.take_along_axis(rows, kept, 1) + values.carry_rows])
         weights = np.hstack([weights, np.take_along_axis(weights, kept, 1) * (keeper >= 0)])
     table, index = torch.cat([tables.curves[:, None], tables.vectors], 1), torch.from_numpy(states)
-    sums = embedding_bag(torch.from_numpy(rows), table, per_sample_weights=torch.from_numpy(weights).float(), mode="sum")
+    sums = embedding_bag(
+        torch.from_numpy(rows), table, per_sample_weights=torch.from_numpy(weights).float(), mode="sum"
+    )
     hidden = ((sums[:, 1:].square() + 1).sqrt() * tables.weights[index]).sum(1)
     congestion = torch.from_numpy(totals.congestion[:-1].ravel() / tables.scale[states]).float()
     return sums[:, 0] + hidden + congestion * (tables.gain / tables.gain.detach())[index]
@@ -96,4 +103,6 @@ def value_loss(
     limit = OUTLIER * noise / np.sqrt(weights)
     pulls = weights * _centred(errors.clip(-limit, limit), states, weights)
     pulls /= weights.sum() * (noise + LEAST_NOISE) ** 2
-    return -(torch.from_numpy(pulls.ravel()).float() @ _learned_values(tables, rollout, states.ravel())), noise
+    return -(
+        torch.from_numpy(pulls.ravel()).float() @ _learned_values(tables, rollout, states.ravel())
+    ), noise

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from flexenv.agents.modules import load_weights, one_thread
 from flexenv.agents.networks.architectures import actor_network
 from flexenv.agents.networks.outputs.choice import LAYER_TENSORS, fitted_residual, output_layer
 from flexenv.agents.networks.outputs.layer import OutputLayer
 from flexenv.agents.networks.outputs.plant_residual import PlantResidual
-from flexenv.agents.modules import load_weights, one_thread
+from flexenv.agents.saved.description import Description
+from flexenv.agents.saved.tensor_files import Row, Tensors, digest, snapshot, write_agent
 from flexenv.agents.search.policy import SearchPolicy
 from flexenv.agents.values.fitted import FittedNetwork
 from flexenv.agents.values.network import GeneralNetwork
 from flexenv.agents.values.policy import value_policy
-from flexenv.scoring.plant_policy import PlantPolicy
-from flexenv.agents.saved.description import Description
-from flexenv.agents.saved.tensor_files import Row, Tensors, digest, snapshot, write_agent
 from flexenv.demand.sampling import Block
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import Model, model_of
+from flexenv.scoring.plant_policy import PlantPolicy
 from flexenv.scoring.policy import as_stock
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import InputError, UnsupportedError

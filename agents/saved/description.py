@@ -112,7 +112,11 @@ class Description(AnyDescription):
     def _asked_with(self) -> tuple[str, str, dict[str, Any]]:
         model = model_of(self.instance)
         defaults = dict(settings_for(self.algo, model, {"start": self.settings.start}))
-        return "--instance", self.instance.name, defaults | {"start": settings_for(self.algo, model, {}).start}
+        return (
+            "--instance",
+            self.instance.name,
+            defaults | {"start": settings_for(self.algo, model, {}).start},
+        )
 
     @classmethod
     def read(cls, folder: Path) -> "Description":
@@ -134,7 +138,9 @@ class FamilyDescription(AnyDescription):
         return ",".join(each.name for each in self.families)
 
     def _trained_on(self) -> tuple[str, str, Any]:
-        ranges = [{"based_on": f"{each.kind}-v1", **each.ranges.model_dump(mode="json")} for each in self.families]
+        ranges = [
+            {"based_on": f"{each.kind}-v1", **each.ranges.model_dump(mode="json")} for each in self.families
+        ]
         fingerprint = hashlib.sha256(json.dumps(ranges, sort_keys=True).encode()).hexdigest()[:16]
         named = [{"name": family.name, **each} for family, each in zip(self.families, ranges, strict=True)]
         return "families", fingerprint, named
@@ -147,7 +153,10 @@ def _description(data: dict[str, Any]) -> Description | FamilyDescription:
     if "families" in data:
         run = _StoredOnFamilies.model_validate(data)
         check_choice("algo", run.algo, ["pi"])
-        settings, families = FamilySettings.model_validate(run.settings), tuple(map(load_family, run.families))
+        settings, families = (
+            FamilySettings.model_validate(run.settings),
+            tuple(map(load_family, run.families)),
+        )
         return FamilyDescription(run.algo, run.seed, settings, families, run.versions)
     stored = _StoredOnInstance.model_validate(data)
     check_choice("algo", stored.algo, SCHEMAS)

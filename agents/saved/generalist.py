@@ -6,14 +6,24 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from flexenv.agents.saved.description import FamilyDescription
-from flexenv.agents.saved.tensor_files import Row, Tensors, digest, snapshot, write_agent
+from flexenv.agents.saved.description import FamilyDescription, read_description
+from flexenv.agents.saved.tensor_files import (
+    WEIGHTS_FILE,
+    Row,
+    Tensors,
+    digest,
+    read_tensors,
+    snapshot,
+    write_agent,
+)
 from flexenv.agents.search.policy import HANDLED
 from flexenv.agents.values.network import GeneralNetwork
 from flexenv.agents.values.policy import value_policy
 from flexenv.agents.values.self_check import clear_loss, rehearsal
 from flexenv.agents.values.tabulation import check_size
 from flexenv.baselines.policies.outlook.zero_action import zero_action
+from flexenv.family.codec import problem_from
+from flexenv.problem.catalogue import InstanceLike
 from flexenv.problem.model import Model
 from flexenv.problem.problem import Problem
 from flexenv.problem.replay import Replay
@@ -21,6 +31,12 @@ from flexenv.scoring.plant_policy import PlantPolicy
 from flexenv.support.compiled import Floats, Ints
 
 SHIPPED_GENERALIST = Path(__file__).parents[1] / "shipped" / "generalist"
+
+
+def shipped_network() -> GeneralNetwork:
+    description = read_description(SHIPPED_GENERALIST)
+    weights = read_tensors(SHIPPED_GENERALIST / WEIGHTS_FILE, description)[0]
+    return GeneralNetwork.of(description.settings.width, weights)
 
 
 class FallbackWarning(UserWarning):
@@ -36,7 +52,7 @@ class Generalist(PlantPolicy):
     Args:
         description: Of its training run.
         weights: Its network's.
-        problem: The model or replay to plan.
+        problem: The instance or replay to plan.
         history: The run's checkpoints, as in progress.csv.
     """
 
@@ -47,14 +63,24 @@ class Generalist(PlantPolicy):
         self,
         description: FamilyDescription,
         weights: Tensors,
-        problem: Model | Replay,
+        problem: InstanceLike | Problem,
         history: Sequence[Row] = (),
     ) -> None:
+        problem = problem_from(problem)
+        assert isinstance(problem, Model | Replay)
         super().__init__(self.label, problem)
         check_size(self.label, problem)
         self.description, self.history, self._problem = description, list(history), problem
         self._weights = snapshot(weights)
         self._network = GeneralNetwork.of(description.settings.width, self._weights)
+
+    def on(self, problem: InstanceLike | Problem) -> "Generalist":
+        """The same agent, as a policy for another plant.
+
+        Args:
+            problem: An instance or a replay, or its name, file or dict.
+        """
+        return Generalist(self.description, self._weights, problem, self.history)
 
     @cached_property
     def _checked(self) -> tuple[PlantPolicy, str]:
@@ -64,7 +90,9 @@ class Generalist(PlantPolicy):
         if not (loss := clear_loss(racer, zero_action(raced))):
             return own, ""
         amount = f"{loss:.0%}" if loss < 10 else "far"
-        note = f"in a short check it cost {amount} more than the rule zero_action, so it makes that rule's plans"
+        note = (
+            f"in a short check it cost {amount} more than the rule zero_action, so it makes that rule's plans"
+        )
         warnings.warn(f"generalist on {problem.name}: {note}", FallbackWarning, stacklevel=1)
         return zero_action(problem), note
 
@@ -79,7 +107,9 @@ class Generalist(PlantPolicy):
         return digest(self.description, self._weights)
 
     def suits(self, problem: Problem) -> bool:
-        return self._checked[0].suits(problem)  # scoring asks this first, so the check runs before its threads
+        return self._checked[0].suits(
+            problem
+        )  # scoring asks this first, so the check runs before its threads
 
     def plans(self, stock: Floats, states: Ints) -> Floats:
         return self._checked[0].plans(stock, states)

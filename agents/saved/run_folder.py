@@ -10,7 +10,15 @@ from pathlib import Path
 from torch import Tensor
 
 from flexenv.agents.saved.description import DESCRIPTION_FILE, AnyDescription, read_description
-from flexenv.agents.saved.tensor_files import WEIGHTS_FILE, Row, Tensors, read_tensors, snapshot, write_agent, write_tensors
+from flexenv.agents.saved.tensor_files import (
+    WEIGHTS_FILE,
+    Row,
+    Tensors,
+    read_tensors,
+    snapshot,
+    write_agent,
+    write_tensors,
+)
 from flexenv.support.errors import InputError
 from flexenv.support.files import check_writable, write_atomic
 

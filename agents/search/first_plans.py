@@ -38,7 +38,10 @@ def _sales_to_be_lost(plant: Plant, demand: Demand, stock: Stock, state: int, n:
         mean += stock.pipeline[n, k, i] - demand.mean[state, k, n]
         std = math.sqrt(variance + demand.std[state, k, n] ** 2) + 1e-100
         score = min(max(mean / std, -30.0), 30.0)
-        chance, height = math.erfc(-score / math.sqrt(2)) / 2, math.exp(-score * score / 2) / math.sqrt(2 * math.pi)
+        chance, height = (
+            math.erfc(-score / math.sqrt(2)) / 2,
+            math.exp(-score * score / 2) / math.sqrt(2 * math.pi),
+        )
         left = mean * chance + std * height
         variance = max((mean * mean + std * std) * chance + mean * std * height - left * left, 0.0)
         lost, mean = lost + left - mean, left
@@ -46,7 +49,9 @@ def _sales_to_be_lost(plant: Plant, demand: Demand, stock: Stock, state: int, n:
 
 
 @inline_kernel
-def _offer(plant: Plant, values: Values, case: Case, n: int, room: float, price: float) -> tuple[float, float]:
+def _offer(
+    plant: Plant, values: Values, case: Case, n: int, room: float, price: float
+) -> tuple[float, float]:
     """A product's next quantity, and what that saves for each unit of capacity, when work is worth `price`.
 
     A first lot must repay its set-up, so all sizes are tried. After that it grows a step at a time.
@@ -55,7 +60,9 @@ def _offer(plant: Plant, values: Values, case: Case, n: int, room: float, price:
     taken, before = capacity_for(plant, n, now, case.kept), place_of(values, case, n, now)
     most, value = most_within(plant, values, case, n, room + taken), read(values.curves, before)
     is_lumpy = now == 0 and n != case.kept and (plant.setup_cost[n] > 0 or plant.setup_time[n] > 0)
-    longest = max(1 / Grid(values.grid).density[case.state, n], 1 / values.congestion.density[case.state] / plant.use[n])
+    longest = max(
+        1 / Grid(values.grid).density[case.state, n], 1 / values.congestion.density[case.state] / plant.use[n]
+    )
     best, best_rate, amount, place, tries = now, -np.inf, now, before, 0
     while amount < most and tries < (values.core + values.tail if is_lumpy else 1):
         to_knot = ((1.0 if place.share < 0.999 else 2.0) - place.share) / place.density
@@ -92,7 +99,9 @@ def _allocate(plant: Plant, values: Values, case: Case, offers: Floats, rates: F
     usual = 0.0
     for n in range(products):
         usual += plant.use[n] * plant.rate[n]
-    price = -slope(values.congestion.curves[case.state], work_place(values, case.state, work + min(usual, room)))
+    price = -slope(
+        values.congestion.curves[case.state], work_place(values, case.state, work + min(usual, room))
+    )
     for n in range(products):
         offers[n], rates[n] = _offer(plant, values, case, n, room, price)
         case.urgency[n] = rates[n]
@@ -134,7 +143,14 @@ def _clear_backlog(plant: Plant, case: Case) -> None:
 
 @filling_kernel
 def _write_first_plans(
-    plant: Plant, values: Values, demand: Demand, rows: Floats, states: Ints, start: Start, work: Floats, tree: Ints
+    plant: Plant,
+    values: Values,
+    demand: Demand,
+    rows: Floats,
+    states: Ints,
+    start: Start,
+    work: Floats,
+    tree: Ints,
 ) -> None:
     """`work` is [5, product] scratch, and `tree` [2 x product]."""
     stock, unused = unpack(plant, rows), values.weights[0]

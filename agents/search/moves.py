@@ -113,7 +113,9 @@ def _best_move(plant: Plant, values: Values, case: Case, now: Move, unit: float,
     rest, step = _rest(plant, case, n, partner), step_of(plant, n)
     best, least = now, np.inf
     most = most_within(plant, values, case, n, rest.room)
-    beside = most_within(plant, values, case, n, rest.room - capacity_for(plant, partner, partners_old, case.kept))
+    beside = most_within(
+        plant, values, case, n, rest.room - capacity_for(plant, partner, partners_old, case.kept)
+    )
     is_few = most < TRIALS * step  # then every quantity is tried
     for index in range(-1, int(most / step + 0.5) + 1 if is_few else TRIALS):
         amount = index * step if is_few else _trial(index, old, unit, most, beside)
@@ -127,7 +129,9 @@ def _best_move(plant: Plant, values: Values, case: Case, now: Move, unit: float,
                 continue
             if option == PARTNER_STOPS and (fill <= 0 or old > 0 or amount <= 0):
                 continue
-            move = Move(n, amount, partner, (min(partners_old, fill), fill, 0.0)[option]) if index >= 0 else now
+            move = (
+                Move(n, amount, partner, (min(partners_old, fill), fill, 0.0)[option]) if index >= 0 else now
+            )
             value = _value(plant, values, case, move, rest)
             if index < 0:  # the plan as it is wins a tie
                 value -= 1e-6 * abs(values.weights[case.state, 0])
@@ -165,7 +169,11 @@ def _third_most_urgent(case: Case) -> float:
     first = second = third = -np.inf
     for n in range(len(case.plan)):
         value = case.urgency[n] if case.plan[n] <= 0 and n != case.kept else -np.inf
-        first, second, third = max(first, value), max(second, min(first, value)), max(third, min(second, value))
+        first, second, third = (
+            max(first, value),
+            max(second, min(first, value)),
+            max(third, min(second, value)),
+        )
     return third
 
 

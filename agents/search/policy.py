@@ -8,7 +8,15 @@ import numpy as np
 from flexenv.agents.search.axis import read, slope
 from flexenv.agents.search.first_plans import Start
 from flexenv.agents.search.moves import Noise, sweep
-from flexenv.agents.search.tables import Case, Outcome, Values, appraise, congestion_at, place_of, write_slopes
+from flexenv.agents.search.tables import (
+    Case,
+    Outcome,
+    Values,
+    appraise,
+    congestion_at,
+    place_of,
+    write_slopes,
+)
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import random_bits, uniform
 from flexenv.plant.plant import Plant

@@ -160,7 +160,9 @@ def appraise(plant: Plant, values: Values, case: Case) -> Outcome:
     if keeper >= 0:
         place = set_up_place(values, place_of(values, case, keeper, case.plan[keeper]))
         total += read(values.curves, place)
-    total += hidden_layer(values, case.state, case.pooled, (place, place, place), (1.0 * (keeper >= 0), 0.0, 0.0))
+    total += hidden_layer(
+        values, case.state, case.pooled, (place, place, place), (1.0 * (keeper >= 0), 0.0, 0.0)
+    )
     return Outcome(paid, total + congestion_at(values, case.state, work), keeper, work)
 
 

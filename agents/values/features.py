@@ -47,7 +47,9 @@ def _plant_features(prior: Prior, sizes: Sizes) -> list[Floats]:
     next_risk = np.zeros(len(work))
     if stages.model is not None:
         relative = capacity[:, 0] / sizes.capacity
-        next_risk = np.sqrt((stages.transitions @ relative**2 - (stages.transitions @ relative) ** 2).clip(min=0))
+        next_risk = np.sqrt(
+            (stages.transitions @ relative**2 - (stages.transitions @ relative) ** 2).clip(min=0)
+        )
     apart = np.linalg.norm(stages.in_states(stages.std) * plant.use, axis=1) + work / 100
     return [
         *(_windows(capacity) / sizes.capacity - 1).clip(max=2),

@@ -31,10 +31,15 @@ class GeneralNetwork(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         wide = 2 * width
-        self.product = nn.Sequential(nn.Linear(PRODUCT_FEATURES, wide), nn.SiLU(), nn.Linear(wide, wide), nn.SiLU())
+        self.product = nn.Sequential(
+            nn.Linear(PRODUCT_FEATURES, wide), nn.SiLU(), nn.Linear(wide, wide), nn.SiLU()
+        )
         self.plant = nn.Sequential(nn.Linear(2 * wide, wide), nn.SiLU())
         self.joint = nn.Sequential(nn.Linear(2 * wide, wide), nn.SiLU(), nn.Linear(wide, 3 * width))
-        self.first, self.second = nn.Linear(KNOT_FEATURES, width, bias=False), nn.Linear(width, width, bias=False)
+        self.first, self.second = (
+            nn.Linear(KNOT_FEATURES, width, bias=False),
+            nn.Linear(width, width, bias=False),
+        )
         self.curve, self.vector = nn.Linear(width, 4), nn.Linear(width, 2 * HIDDEN, bias=False)
         self.hidden, self.strength = nn.Linear(wide, 2 * HIDDEN), nn.Linear(wide, HIDDEN + 1)
         for parameter in (*self.curve.parameters(), *self.strength.parameters()):

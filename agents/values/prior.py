@@ -114,7 +114,9 @@ def _own_guess(stages: Stages, sizes: Sizes, stock: Floats) -> Floats:
     """The relative value of stock in the economic order quantity's cycle."""
     reorder = stages.average(stages.exposure) + sizes.safety * sizes.spread * sizes.spread / sizes.width
     above = (stock - reorder[..., None]).clip(min=0)
-    return np.asarray((stages.plant.holding / sizes.rate)[..., None] * above * (above / 2 - sizes.lot[..., None]))
+    return np.asarray(
+        (stages.plant.holding / sizes.rate)[..., None] * above * (above / 2 - sizes.lot[..., None])
+    )
 
 
 def _pooled_item(stages: Stages, sizes: Sizes) -> tuple[Floats, Floats, Floats]:
@@ -144,7 +146,9 @@ def _congestion(stages: Stages, sizes: Sizes) -> Congestion:
     shift, safety = 1e3 * spread, special.ndtri(slopes[1] / slopes.sum(axis=0)).clip(-3, 4.5)
     mean = (best + (shift - safety * spread)[:, None])[:, None]
     std = np.ones_like(mean) * spread[:, None, None]
-    costs = newsvendor_costs(work + shift[:, None, None], mean, std, slopes[..., None].copy(), gamma_laws(*COST_LAWS))
+    costs = newsvendor_costs(
+        work + shift[:, None, None], mean, std, slopes[..., None].copy(), gamma_laws(*COST_LAWS)
+    )
 
     # Lots grow with a backlog, so only half of the usual set-up time is lost.
     capacity = stages.capacity * (1 - sizes.setup_time / (2 * sizes.capacity))[:, None]

@@ -89,7 +89,9 @@ def newsvendor_costs(knots: Floats, mean: Floats, std: Floats, slopes: Floats, l
 
 
 @inline_kernel
-def _add_expectation(axis: Axis, knots: Floats, later: Floats, law: tuple[Laws, float, float], out: Floats) -> None:
+def _add_expectation(
+    axis: Axis, knots: Floats, later: Floats, law: tuple[Laws, float, float], out: Floats
+) -> None:
     laws, mean, std = law
     for atom, chance in enumerate(laws.chances):
         demand = _atom(laws, mean, std, atom)
@@ -106,7 +108,9 @@ def _best_knot(values: Floats) -> int:
 
 
 @inline_kernel
-def _after_making(plant: Plant, n: int, axis: Axis, after: Floats, stock: float, wanted: float, room: float) -> float:
+def _after_making(
+    plant: Plant, n: int, axis: Axis, after: Floats, stock: float, wanted: float, room: float
+) -> float:
     """The better of the allowed quantities above 0 on either side of what is wanted."""
     value, below = np.inf, allowed_below(plant, n, max(min(wanted, room), 0.0))
     above = allowed_above(plant, n, max(wanted, 1e-6 / axis.density + 1e-6 * plant.whole_units))
@@ -118,7 +122,9 @@ def _after_making(plant: Plant, n: int, axis: Axis, after: Floats, stock: float,
 
 
 @inline_kernel
-def _write_before(plant: Plant, programs: Programs, at: tuple[int, int, int], axis: Axis, work: Floats, mode: int) -> None:
+def _write_before(
+    plant: Plant, programs: Programs, at: tuple[int, int, int], axis: Axis, work: Floats, mode: int
+) -> None:
     """`work` holds `after` when not set up and when set up, scratch, and the result."""
     p, n, t = at
     items, periods, knots = Items(programs.items), Periods(programs.periods), programs.knots[p, n]
@@ -128,7 +134,9 @@ def _write_before(plant: Plant, programs: Programs, at: tuple[int, int, int], ax
     for k in range(len(knots)):
         mixed[k] = off[k] + keep * (on[k] - off[k])
     target = knots[_best_knot(mixed)]
-    price, room = (0.0, periods.room[p, n, t]) if mode else (items.setup_price[p, n], periods.setup_room[p, n, t])
+    price, room = (
+        (0.0, periods.room[p, n, t]) if mode else (items.setup_price[p, n], periods.setup_room[p, n, t])
+    )
     for k in range(len(knots)):
         stock = max(knots[k], periods.floor[p, n, t])
         idle = read(mixed if mode else off, locate(axis, stock))
@@ -160,9 +168,13 @@ def solve(plant: Plant, programs: Programs, guess: Floats, laws: Laws, sweeps: i
                     for following, chance in enumerate(programs.transitions[t]):
                         for k in range(size if chance > 0 else 0):
                             later[k] += chance * before[mode, following, k]
-                    _add_expectation(axis, knots, later, (laws, periods.mean[p, n, t], periods.std[p, n, t]), after)
+                    _add_expectation(
+                        axis, knots, later, (laws, periods.mean[p, n, t], periods.std[p, n, t]), after
+                    )
                     for k in range(size - 2, -1, -1):
-                        after[k] = min(after[k], after[k + 1] + items.steepest[p, n] * (knots[k + 1] - knots[k]))
+                        after[k] = min(
+                            after[k], after[k + 1] + items.steepest[p, n] * (knots[k + 1] - knots[k])
+                        )
                 least = work[0, _best_knot(work[0])]
                 for mode in range(modes):
                     _write_before(plant, programs, (p, n, t), axis, work, mode)

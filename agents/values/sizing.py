@@ -43,7 +43,9 @@ def normal_density(score: Floats) -> Floats:
     return np.asarray(np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
 
 
-def _setups(stages: Stages, rate: Floats, spread: Floats, capacity: Floats, spare: Floats) -> tuple[Floats, Floats]:
+def _setups(
+    stages: Stages, rate: Floats, spread: Floats, capacity: Floats, spare: Floats
+) -> tuple[Floats, Floats]:
     """Set-ups' prices and economic lots. Their time costs what it adds to a queue's 1 / (1 - utilisation)."""
     plant = stages.plant
     holding = plant.holding * (1 - rate * plant.use / capacity[:, None]).clip(min=0.2)

@@ -61,7 +61,9 @@ def _read(stages: Stages, most_knots: int) -> Reading:
         stride=stages.by_state(sizes.width),
         top=top,
     )
-    swing = np.linalg.norm(sizes.width * plant.use, axis=1) + sizes.queue + sizes.peak + sizes.rate @ plant.use
+    swing = (
+        np.linalg.norm(sizes.width * plant.use, axis=1) + sizes.queue + sizes.peak + sizes.rate @ plant.use
+    )
     mean, std = (np.ascontiguousarray(each[:, : plant.depth + 1]) for each in (outlook.mean, outlook.std))
     return Reading(prior, features_of(prior), grid, Demand(mean, std, stages.by_state(DEEP * swing)))
 
@@ -99,7 +101,9 @@ def _outputs(network: GeneralNetwork, features: Features, modes: int) -> Outputs
     ]
     if len(parts) == 1:
         return Outputs(*parts[0])
-    return Outputs(*(torch.cat(each, axis) for each, axis in zip(zip(*parts, strict=True), (1, 1, 0, 0), strict=True)))
+    return Outputs(
+        *(torch.cat(each, axis) for each, axis in zip(zip(*parts, strict=True), (1, 1, 0, 0), strict=True))
+    )
 
 
 def tabulate(network: GeneralNetwork, reading: Reading) -> Tabulation:
@@ -121,4 +125,12 @@ def tabulate(network: GeneralNetwork, reading: Reading) -> Tabulation:
     )
     rounds = ROUNDS if plant.products <= MANY else int(plant.products <= TOO_MANY)
     search = Search(plant, values, partial(first_plans, plant, values, reading.demand), rounds)
-    return Tabulation(search, outputs.curves.flatten(), vectors, outputs.weights, outputs.gain, scale, float(prior.sizes.value.mean()))
+    return Tabulation(
+        search,
+        outputs.curves.flatten(),
+        vectors,
+        outputs.weights,
+        outputs.gain,
+        scale,
+        float(prior.sizes.value.mean()),
+    )

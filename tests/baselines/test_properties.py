@@ -42,7 +42,10 @@ def drawn(seed):
         }
 
     shifts = maybe({"capacity": [7, 7, 0]}, {"capacity": [6, 3], "transitions": [[0.8, 0.2], [0.5, 0.5]]})
-    fields = maybe(shifts if whole else {"capacity": 4}, {"capacity": 5}) | {"whole_units": whole, "setup_carryover": maybe(whole, False)}
+    fields = maybe(shifts if whole else {"capacity": 4}, {"capacity": 5}) | {
+        "whole_units": whole,
+        "setup_carryover": maybe(whole, False),
+    }
     return fields | {"products": [product(), product()]}
 
 

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from pydantic import ValidationError
 
-from flexenv.agents.generalist_ppo.settings import Settings
 from flexenv.agents.networks.attention import ProductAttention
+from flexenv.agents.ppo_settings import Settings
 from flexenv.family.codec import HANDLED_FIELDS, FamilyCodec, observed_rows, planned, problem_from
 from flexenv.family.spaces import as_dict
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike
