@@ -131,7 +131,7 @@ def plan(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Say what to produce now and next, from a history, a forecast or an instance; or what more capacity is worth."""
+    """Say what to make now and next, from a history, a forecast or an instance; or what capacity is worth."""
     from flexenv.planning import capacity
     from flexenv.planning import plans as planning
     from flexenv.planning.schedule import check_schedule_path

@@ -1,4 +1,4 @@
-"""The simulations that policy iteration learns from: chains of a model, or of a replay with redrawn errors."""
+"""What policy iteration learns from: chains of a model, or of a replay with redrawn errors."""
 
 from abc import ABC, abstractmethod
 

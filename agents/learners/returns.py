@@ -1,4 +1,4 @@
-"""One rollout's temporal-difference errors, and the loss that moves the values towards their lambda-returns."""
+"""A rollout's temporal-difference errors, and the loss that moves values towards their lambda-returns."""
 
 import numpy as np
 import torch
@@ -62,7 +62,7 @@ def _learned_values(tables: Tabulation, rollout: Rollout, states: Ints) -> Tenso
     rows, weights = np.hstack([knots, knots + 1]), np.hstack([1 - share, share])
     if values.carry_rows:
         keeper = totals.keeper[:-1].reshape(-1, 1)
-        kept = keeper.clip(min=0) + [0, knots.shape[1]]
+        kept = keeper.clip(min=0) + np.array([0, knots.shape[1]])
         rows = np.hstack([rows, np.take_along_axis(rows, kept, 1) + values.carry_rows])
         weights = np.hstack([weights, np.take_along_axis(weights, kept, 1) * (keeper >= 0)])
     table, index = torch.cat([tables.curves[:, None], tables.vectors], 1), torch.from_numpy(states)

@@ -22,7 +22,7 @@ from flexenv.support.errors import InputError, check_choice
 from flexenv.support.files import check_format_version, read_mapping
 from flexenv.support.schema import Record, explain
 
-# An agent is written in the lowest version that can say it all. 3 adds families, and the generalist as a start.
+# An agent is written in the lowest version that can say it all. 3 adds families, and start=generalist.
 FORMAT_VERSION = 3
 DESCRIPTION_FILE = "agent.json"
 

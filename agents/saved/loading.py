@@ -52,7 +52,7 @@ def load_agent(source: str | os.PathLike[str], instance: InstanceLike | Replay |
     Args:
         source: "generalist" or "generalist-ppo", which plan any plant. An algorithm's name gives the agent
             that is shipped for `instance`, "auto" the strongest of those, and "pathwise@core/n10-v1" the one
-            for the instance after the @. Anything else is a run's folder; write "./ppo" for one of such a name.
+            for the instance after the @. Anything else is a run's folder; write "./ppo" for one so named.
         instance: What the agent is to plan; by default what it was trained on. The generalists take a replay
             too.
 

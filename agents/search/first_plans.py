@@ -126,7 +126,7 @@ def _allocate(plant: Plant, values: Values, case: Case, offers: Floats, rates: F
 
 @inline_kernel
 def _clear_backlog(plant: Plant, case: Case) -> None:
-    """Finish the run in progress, then clear the largest backlog. Runs then grow with it, so it cannot last."""
+    """Finish the run in progress, then clear the largest backlog. Runs grow with it, so it cannot last."""
     room = plant.capacity[case.state]
     for n in range(plant.products):
         case.urgency[n] = -case.stock[n] * plant.use[n] if n != case.kept or case.stock[n] >= 0 else np.inf

@@ -102,7 +102,7 @@ def _improve(
         for n in range(plant.products):
             case.stock[n], case.positions[n] = start.stock[n, i], position(plant, stock, n, i)
             case.urgency[n], case.plan[n] = start.urgency[n, i], start.plans[n, i]
-        # One pass finds the best plan. When learning, a second values it and may explore; a third values that.
+        # A pass finds the best plan. When learning, a second values it and may explore; a third values that.
         key, is_valued = np.uint64(0), start.is_valued[i] > 0
         for stage in range(3 if len(exploring.keys) else 1):
             outcome, turns, noise = appraise(plant, values, case), rounds * is_valued, 0.0

@@ -1,1 +1,1 @@
-"""What fills the search's tables: the generalist's prior and network, and the network for one fitted plant."""
+"""What fills the search's tables: the generalist's prior and network, or a network for one plant."""

@@ -1,7 +1,7 @@
 """The first guess of the cost to come, which the network corrects.
 
 It is the sum of each product's own dynamic program and a curve for congestion. The curve comes from pooling
-all products into one item, measured in work: it is that item's value with the capacity, less its value without.
+all products into one item, measured in work: that item's value with the capacity, less its value without.
 """
 
 from typing import NamedTuple
@@ -67,7 +67,7 @@ def _own_axes(stages: Stages, sizes: Sizes, most_knots: int) -> tuple[Floats, Fl
         step = np.rint(step + 0.2).clip(min=1)
         if stages.model:
             most_knots = int(np.clip(((high - low) / step).max() + 3, 12, most_knots))
-    # A knot lies on the kink: at no stock where sales are lost, and else at the mean, for demand that is certain.
+    # A knot lies on the kink: at no stock where sales are lost, and else at the mean, for certain demand.
     anchor = np.where(plant.loses_sales | plant.whole_units, 0.0, stages.exposure[:, 0])
     return anchor + step * np.floor((low - anchor) / step + 1e-6), step, most_knots
 
@@ -120,7 +120,7 @@ def _own_guess(stages: Stages, sizes: Sizes, stock: Floats) -> Floats:
 
 
 def _pooled_item(stages: Stages, sizes: Sizes) -> tuple[Floats, Floats, Floats]:
-    """A newsvendor with the products' best total work and their curvature there, and a soft minimum of their costs.
+    """A newsvendor with the products' best total work, their curvature, and a soft minimum of their costs.
 
     Returns its two costs [2, program], its best level [program, stage] and its spread [program].
     """

@@ -34,7 +34,7 @@ def _least_outside_load(members: list[OwnProgram]) -> float:
 
 
 def joint_plans(members: list[OwnProgram], state: int) -> JointPlans:
-    """The set-up may pass to any product that is newly set up, which includes the one with the least cover."""
+    """The set-up may pass to any product that is newly set up, and so to the one with the least cover."""
     model = members[0].model
     capacity, holders = model.plant.capacity[state], np.arange(1 + len(members) * carries_setup(model))
     quantities = [

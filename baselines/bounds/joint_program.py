@@ -83,7 +83,7 @@ def _dependent_samples(model: Model, state: int) -> Floats:
 def _demand_terms(axes: list[_Axis], state: int) -> list[list[Any]]:
     """The joint law of demand as a sum of products of one matrix for each member.
 
-    The first is that of independent demands. The others add a pair's dependence, and change neither's own law.
+    The first is that of independent demands. The others add a pair's dependence, and keep its own laws.
     """
     model, terms = axes[0].own.model, [[demand_masses(axis.own.chain, state) for axis in axes]]
     if len(axes) > 1 and not model.independent:

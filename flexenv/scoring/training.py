@@ -29,7 +29,10 @@ from flexenv.support.errors import InputError
 
 GIVE_WRAP = "give the function that wraps the env, as in flexenv.as_policy(model, instance, wrap=wrap)"
 GIVE_STATISTICS = "load it with its env, as in PPO.load(path, env=VecNormalize.load(statistics, envs))"
-LOST_STATISTICS = f"policy: this model was trained on normalised observations, and its statistics are missing; {GIVE_STATISTICS}"
+LOST_STATISTICS = (
+    "policy: this model was trained on normalised observations, and its statistics are missing; "
+    + GIVE_STATISTICS
+)
 MAY_LACK_STATISTICS = (
     "this model was trained under VecNormalize, whose statistics are missing, so its score is wrong "
     f"unless it had norm_obs=False; {GIVE_STATISTICS}"

@@ -9,13 +9,10 @@ from flexenv.baselines.policies.plants.rule_table import (
     EVERYTHING,
     REORDERING,
     by_state,
-    textbook_rule,
 )
 from flexenv.problem.catalogue import DEFAULT_INSTANCE, InstanceLike, load_instance
 from flexenv.problem.model import Model, model_of
 from flexenv.support.compiled import Floats
-
-__all__ = ["EVERYTHING", "textbook_rule"]  # moved to rule_table
 
 FULL_EFFORT = 1.4
 

@@ -77,7 +77,7 @@ def test_each_history_is_whole_and_has_its_credit():
 def test_a_replay_is_refused_where_a_law_of_demand_is_needed():
     with pytest.raises(InputError, match="is a replay"):
         load_instance("drift/07-v1")
-    with pytest.raises(InputError, match="did you mean .real/yaz-lots-v1"):
+    with pytest.raises(InputError, match=r"did you mean .real/yaz-lots-v1"):
         load_problem("real/yaz-lots")
 
 
