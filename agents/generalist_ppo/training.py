@@ -97,7 +97,7 @@ class Validation:
         }
 
 
-def make_ppo(settings: Settings, steps_done: Callable[[], int]) -> PPO:
+def make_ppo(settings: Settings) -> PPO:
     envs = FamilyVecEnv(
         list(settings.family),
         settings.envs,
@@ -107,8 +107,7 @@ def make_ppo(settings: Settings, steps_done: Callable[[], int]) -> PPO:
     model = PPO(
         AttentionPolicy,
         _ScaledRewards(envs),
-        # SB3's own measure of progress restarts with every call of learn().
-        learning_rate=lambda _: settings.learning_rate * max(1 - steps_done() / settings.steps, 0.05),
+        learning_rate=settings.learning_rate,
         max_grad_norm=10.0,
         rollout_buffer_class=_SharedDemandBuffer,
         rollout_buffer_kwargs={"shared_demand": settings.shared_demand},
@@ -120,6 +119,8 @@ def make_ppo(settings: Settings, steps_done: Callable[[], int]) -> PPO:
         ),
     )
     model.set_logger(Logger(None, []))
+    # SB3's own measure of progress restarts with every call of learn().
+    model.lr_schedule = lambda _: settings.learning_rate * max(1 - model.num_timesteps / settings.steps, 0.05)
     return model
 
 
@@ -146,7 +147,7 @@ def train(
     The folder keeps the weights that did best in validation. `stop_after` limits this call's checkpoints.
     """
     curve: list[dict[str, float]] = []
-    model: PPO = make_ppo(settings, lambda: model.num_timesteps)
+    model = make_ppo(settings)
     policy: Any = model.policy
     if (folder / CHECKPOINT_FILE).exists():
         saved = Saved.read(folder / CHECKPOINT_FILE)
@@ -169,9 +170,7 @@ def train(
             began = time.process_time()
             model.set_env(model.env, force_reset=True)  # type: ignore[arg-type]
             model.set_random_seed(int(child_keys(key, len(curve))[0]) % 2**32)
-            model.learn(
-                interval, lambda *_: bar.update(settings.envs) or True, None, reset_num_timesteps=False
-            )
+            model.learn(interval, lambda *_: bar.update(settings.envs) or True, reset_num_timesteps=False)
             if not all(each.isfinite().all() for each in policy.parameters()):
                 raise ConvergenceError("training: the weights are no longer finite; lower learning_rate")
             seconds = time.process_time() - began + (curve[-1]["cpu_seconds"] if curve else 0)

@@ -69,7 +69,7 @@ def _offer(
         step = to_knot if place.share < 1 else amount - now + longest
         amount = min(allowed_above(plant, n, amount + (step if is_lumpy else min(step, longest))), most)
         place, tries = place_of(values, case, n, amount), tries + 1
-        saving = value - read(values.curves, place) + price * plant.use[n] * (amount - now)
+        saving = value - read(values.curves, place) + price * (read(values.works, place) - case.works[n])
         paid = setup_cost(plant, case, n, amount) - setup_cost(plant, case, n, now)
         rate = (saving - paid) / (capacity_for(plant, n, amount, case.kept) - taken)
         if rate > best_rate:
@@ -93,12 +93,13 @@ def _allocate(plant: Plant, values: Values, case: Case, offers: Floats, rates: F
     """Marginal allocation on the curves alone: capacity goes, step by step, to whoever saves most with it."""
     products, room, work = plant.products, plant.capacity[case.state], 0.0
     for n in range(products):
-        work += plant.use[n] * case.stock[n]
+        case.works[n] = read(values.works, place_of(values, case, n, 0.0))
+        work += case.works[n]
         tree[n], tree[products + n] = n, n
     # Work is priced as it will be once a usual period's worth is made.
     usual = 0.0
     for n in range(products):
-        usual += plant.use[n] * plant.rate[n]
+        usual += read(values.works, place_of(values, case, n, plant.rate[n])) - case.works[n]
     price = -slope(
         values.congestion.curves[case.state], work_place(values, case.state, work + min(usual, room))
     )
@@ -111,13 +112,14 @@ def _allocate(plant: Plant, values: Values, case: Case, offers: Floats, rates: F
         n = tree[1]
         now, amount = case.plan[n], offers[n]
         extra = capacity_for(plant, n, amount, case.kept) - capacity_for(plant, n, now, case.kept)
-        more_work = plant.use[n] * (amount - now)
+        more_work = read(values.works, place_of(values, case, n, amount)) - case.works[n]
         relief = congestion_at(values, case.state, work) - congestion_at(values, case.state, work + more_work)
         if extra > room + 1e-9 * extra:
             offers[n], rates[n] = _offer(plant, values, case, n, room, price)
             rates[n] = rates[n] if offers[n] < amount else -np.inf
         elif rates[n] * extra - price * more_work + relief > 0:
             case.plan[n], room, work = amount, room - extra, work + more_work
+            case.works[n] += more_work
             offers[n], rates[n] = _offer(plant, values, case, n, room, price)
         else:
             rates[n] = -np.inf
@@ -152,11 +154,14 @@ def _write_first_plans(
     work: Floats,
     tree: Ints,
 ) -> None:
-    """`work` is [5, product] scratch, and `tree` [2 x product]."""
+    """`work` is [6, product] scratch, and `tree` [2 x product]."""
     stock, unused = unpack(plant, rows), values.weights[0]
     seen, urgency, plan, offers, rates = work[0], work[1], work[2], work[3], work[4]
     for i, state in enumerate(states):
-        case, backlog = Case(state, carried(plant, stock, i), seen, seen, urgency, plan, unused, unused), 0.0
+        case, backlog = (
+            Case(state, carried(plant, stock, i), seen, seen, urgency, plan, work[5], unused, unused),
+            0.0,
+        )
         for n in range(plant.products):
             seen[n] = position(plant, stock, n, i) + _sales_to_be_lost(plant, demand, stock, state, n, i)
             backlog, plan[n] = backlog + plant.use[n] * max(-seen[n], 0.0), 0.0
@@ -173,6 +178,6 @@ def first_plans(plant: Plant, values: Values, demand: Demand, stock: Floats, sta
     """For packed stock [row, case]."""
     products, cases = plant.products, len(states)
     start = Start(*np.empty((3, products, cases)), np.empty(cases))  # type: ignore[call-arg]
-    work, tree = np.empty((5, products)), np.empty(2 * products, np.int64)
+    work, tree = np.empty((6, products)), np.empty(2 * products, np.int64)
     _write_first_plans(plant, values, demand, stock, states, start, work, tree)
     return start

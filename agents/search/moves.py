@@ -38,7 +38,7 @@ class Rest(NamedTuple):
     """What the products outside a move come to."""
 
     room: float  # the capacity that they leave
-    work: float  # in all stock, with their production
+    work: float
     claim: tuple[int, float]  # on the set-up
 
 
@@ -53,9 +53,10 @@ class Noise(NamedTuple):
 def _rest(plant: Plant, case: Case, product: int, partner: int) -> Rest:
     room, work, claim = plant.capacity[case.state], 0.0, (case.kept, np.inf)
     for n in range(plant.products):
-        amount = 0.0 if n == product or n == partner else case.plan[n]  # noqa: SIM109
+        is_outside = n != product and n != partner  # noqa: SIM109
+        amount = case.plan[n] if is_outside else 0.0
         room -= capacity_for(plant, n, amount, case.kept)
-        work += plant.use[n] * (case.stock[n] + amount)
+        work += case.works[n] if is_outside else 0.0
         claim = count_claim(plant, case, n, amount, claim)
     return Rest(room, work, claim)
 
@@ -66,11 +67,11 @@ def _value(plant: Plant, values: Values, case: Case, move: Move, rest: Rest) -> 
     n, amount, partner, partner_amount = move
     first = second = third = place_of(values, case, n, amount)
     total = read(values.curves, first) + setup_cost(plant, case, n, amount)
-    work, claim = rest.work + plant.use[n] * amount, count_claim(plant, case, n, amount, rest.claim)
+    work, claim = rest.work + read(values.works, first), count_claim(plant, case, n, amount, rest.claim)
     if partner != NO_PARTNER:
         second = place_of(values, case, partner, partner_amount)
         total += read(values.curves, second) + setup_cost(plant, case, partner, partner_amount)
-        work += plant.use[partner] * partner_amount
+        work += read(values.works, second)
         claim = count_claim(plant, case, partner, partner_amount, claim)
     keeper = claim[0]
     if keeper >= 0:
@@ -159,7 +160,9 @@ def _try_pair(plant: Plant, values: Values, case: Case, now: Move, unit: float, 
     for n in pair:
         if n != NO_PARTNER:
             case.plan[n] = move.amount if n == move.product else move.partner_amount
-            add_vector(values, place_of(values, case, n, case.plan[n]), 1.0, case.pooled)
+            place = place_of(values, case, n, case.plan[n])
+            add_vector(values, place, 1.0, case.pooled)
+            case.works[n] = read(values.works, place)
     return True
 
 

@@ -98,7 +98,9 @@ def _improve(
 ) -> None:
     stock, (work, pools) = unpack(plant, rows), scratch
     for i, state in enumerate(states):
-        case = Case(state, carried(plant, stock, i), work[0], work[1], work[2], work[3], pools[0], pools[1])
+        case = Case(
+            state, carried(plant, stock, i), work[0], work[1], work[2], work[3], work[4], pools[0], pools[1]
+        )
         for n in range(plant.products):
             case.stock[n], case.positions[n] = start.stock[n, i], position(plant, stock, n, i)
             case.urgency[n], case.plan[n] = start.urgency[n, i], start.plans[n, i]
@@ -137,7 +139,7 @@ class Search(NamedTuple):
     def plans(self, stock: Floats, states: Ints, exploring: Exploring = _CALM) -> Floats:
         """[product, case], for packed stock [row, case]."""
         start, hidden = self.starter(stock, states), self.values.weights.shape[1]
-        scratch = np.empty((4, self.plant.products)), np.empty((2, hidden), np.float32)
+        scratch = np.empty((5, self.plant.products)), np.empty((2, hidden), np.float32)
         _improve(self.plant, self.values, self.rounds, stock, states, start, exploring, scratch)
         return start.plans
 

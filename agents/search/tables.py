@@ -44,6 +44,7 @@ class Values(NamedTuple):
     carry_rows: int  # from a product's rows to those of what being set up adds
     curves: Floats  # [row]
     period_costs: Floats  # [row]: the part of `curves` that is paid when this period's production arrives
+    works: Floats  # [row]: the capacity that the stock embodies, or that its lost sales save
     vectors: Float32s  # [row, hidden]
     weights: Float32s  # [state, hidden]
     congestion: Congestion
@@ -58,6 +59,7 @@ class Case(NamedTuple):
     positions: Floats
     urgency: Floats  # of a set-up; only the order counts
     plan: Floats
+    works: Floats  # `Values.works`, under the plan
     pooled: Float32s  # the sum of all vectors
     others: Float32s  # the same without those of the products that move
 
@@ -154,7 +156,8 @@ def appraise(plant: Plant, values: Values, case: Case) -> Outcome:
         add_vector(values, place, 1.0, case.pooled)
         total += read(values.curves, place)
         paid += setup_cost(plant, case, n, case.plan[n])
-        work += plant.use[n] * (case.stock[n] + case.plan[n])
+        case.works[n] = read(values.works, place)
+        work += case.works[n]
         claim = count_claim(plant, case, n, case.plan[n], claim)
     keeper, place = claim[0], Place(0, 0.0, 0.0)
     if keeper >= 0:
@@ -178,4 +181,4 @@ def write_slopes(plant: Plant, values: Values, case: Case, work: float, slopes: 
         for h in range(len(pooled)):
             rise += gradient[h] * (values.vectors[place.knot + 1, h] - values.vectors[place.knot, h])
         own = slope(values.curves, place) - slope(values.period_costs, place)
-        slopes[n] = own + rise * place.density + price * plant.use[n]
+        slopes[n] = own + rise * place.density + price * slope(values.works, place)

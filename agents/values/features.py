@@ -132,7 +132,8 @@ def features_of(prior: Prior) -> Features:
     spread = np.maximum(stages.in_states(stages.exposure_std), sizes.spread / 2)
     score, cycle = over(spread, above), over(sizes.width, centred)
     all_work = np.linalg.norm(sizes.width * plant.use, axis=1) + sizes.queue + sizes.peak / 4
-    work, cells = over(all_work[:, None] / plant.use, centred), np.gradient(prior.knots, axis=2)
+    lost = prior.works / plant.use[:, None] - prior.knots
+    work, cells = over(all_work[:, None] / plant.use, centred + lost), np.gradient(prior.knots, axis=2)
     relative = over(sizes.value, own)
     knots = [
         cycle.asinh(),

@@ -160,6 +160,7 @@ class FittedNetwork(nn.Module):
             carry_rows=len(self._inputs) * model.carryover,
             curves=curves.detach().numpy() + self._costs,
             period_costs=self._costs,
+            works=np.zeros_like(self._costs),
             vectors=np.ascontiguousarray(vectors.detach().numpy()),
             weights=np.ascontiguousarray((weights * self.scale).detach().numpy()),
             congestion=Congestion(np.zeros((model.states, 2)), 0 * ones, ones, 0),

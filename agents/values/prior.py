@@ -31,6 +31,7 @@ class Prior(NamedTuple):
     step: Floats
     knots: Floats  # [state, product, knot]
     period_costs: Floats
+    works: Floats
     values: Floats  # [not set up or set up, state, product, knot]; the first is 0 at its best
     congestion: Congestion
 
@@ -86,10 +87,12 @@ def _own_costs(stages: Stages, stock: Floats) -> Floats:
 
 
 def _own_programs(stages: Stages, sizes: Sizes, most_knots: int) -> Programs:
-    """Only a product with a set-up feels the capacity here, as a limit on its lots."""
+    """The congestion answers for the capacity, except as a limit on lots, and on clearing a backlog while
+    others' lost sales keep the congestion low."""
     plant, (low, step, core) = stages.plant, _own_axes(stages, sizes, most_knots)
     stock, capacity = knots(low, step, core, TAIL), stages.capacity[..., None]
-    limit = np.where((sizes.setup_price[:, None] > 0) | (capacity <= 0), capacity, np.inf)
+    is_limited = (sizes.setup_price[:, None] > 0) | (plant.loses_sales.any() & ~plant.loses_sales)
+    limit = np.where(is_limited | (capacity <= 0), capacity, np.inf)
     items = Items.pack(
         low.shape,
         low=low,
@@ -136,6 +139,17 @@ def _pooled_item(stages: Stages, sizes: Sizes) -> tuple[Floats, Floats, Floats]:
     return slopes, best, slopes.sum(axis=0) * normal_density(safety) * give
 
 
+def _shedding_price(stages: Stages, sizes: Sizes) -> Floats:
+    """[program]: the cost of the lost sales that free a unit of capacity, when the cheapest go first."""
+    plant, work = stages.plant, sizes.rate * stages.plant.use
+    prices = plant.shortage / plant.use
+    order = np.array([n for n in np.argsort(prices) if plant.loses_sales[n]])
+    overload = (work.sum(axis=1) + sizes.setup_time / 2 - sizes.capacity).clip(min=0)
+    shed = overload[:, None] + sizes.work_std[:, None] * np.linspace(0.1, 1.5, 8)
+    last = (work[:, order].cumsum(axis=1)[:, None, :-1] < shed[..., None]).sum(axis=2)
+    return np.asarray(prices[order][last].mean(axis=1))
+
+
 def _congestion(stages: Stages, sizes: Sizes) -> Congestion:
     plant, (slopes, best, spread) = stages.plant, _pooled_item(stages, sizes)
     reach = 2 * (spread + sizes.work_std) + 4 * sizes.queue + sizes.peak
@@ -153,17 +167,13 @@ def _congestion(stages: Stages, sizes: Sizes) -> Congestion:
     # Lots grow with a backlog, so only half of the usual set-up time is lost.
     capacity = stages.capacity * (1 - sizes.setup_time / (2 * sizes.capacity))[:, None]
     room = np.stack([capacity, np.where(capacity > 0, np.inf, 0.0)], axis=1)
-    shed = sizes.rate * plant.use * plant.loses_sales
-    steepest = np.inf
-    if plant.loses_sales.any():  # work can be shed by losing sales
-        steepest = np.maximum(shed.sum(axis=1) / (shed @ (plant.use / plant.shortage)), slopes[1])[:, None]
     items = Items.pack(
         room.shape[:2],
         low=low[:, None],
         density=1 / step[:, None],
         setup_price=0.0,
         keep=0.0,
-        steepest=steepest,
+        steepest=_shedding_price(stages, sizes)[:, None] if plant.loses_sales.any() else np.inf,
         tolerance=TOLERANCE * sizes.cost.sum(axis=1, keepdims=True),
     )
     demand, std = (stages.mean @ plant.use)[:, None], _shrunk(stages.work_std, step[:, None])[:, None]
@@ -175,17 +185,27 @@ def _congestion(stages: Stages, sizes: Sizes) -> Congestion:
     return Congestion(values[:, 0] - values[:, 1], stages.by_state(low), stages.by_state(1 / step), TAIL)
 
 
+def _works(stages: Stages, stock: Floats, costs: Floats) -> Floats:
+    """A sale that is lost is never made, so to later periods it is as good as a unit in stock."""
+    plant, mean = stages.plant, stages.in_states(stages.exposure)[..., None]
+    holding, shortage = plant.holding[:, None], plant.shortage[:, None]
+    unmet = (costs - holding * (stock - mean)) / (holding + shortage)
+    return np.asarray(plant.use[:, None] * (stock + unmet * plant.loses_sales[:, None]))
+
+
 def prior_of(stages: Stages, most_knots: int) -> Prior:
     sizes = sizes_of(stages)
     own = _own_programs(stages, sizes, most_knots)
-    items = Items(own.items)
+    items, stock = Items(own.items), stages.by_state(own.knots)
+    costs = stages.in_states(own.costs.swapaxes(1, 2))
     return Prior(
         stages,
         sizes,
         low=stages.by_state(items.low),
         step=stages.by_state(1 / items.density),
-        knots=stages.by_state(own.knots),
-        period_costs=stages.in_states(own.costs.swapaxes(1, 2)),
+        knots=stock,
+        period_costs=costs,
+        works=_works(stages, stock, costs),
         values=_solved(stages, stages.plant, own, _own_guess(stages, sizes, own.knots), OWN_SWEEPS),
         congestion=_congestion(stages, sizes),
     )

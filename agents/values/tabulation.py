@@ -119,6 +119,7 @@ def tabulate(network: GeneralNetwork, reading: Reading) -> Tabulation:
         carry_rows=prior.knots.size * plant.carryover,
         curves=curves.ravel(),
         period_costs=prior.period_costs.ravel(),
+        works=prior.works.ravel(),
         vectors=np.ascontiguousarray(vectors.detach().numpy()),
         weights=(outputs.weights.detach().numpy() * scale[:, None]).astype(np.float32),
         congestion=prior.congestion._replace(curves=prior.congestion.curves * gain[:, None]),
