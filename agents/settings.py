@@ -69,12 +69,12 @@ class PolicyIterationSettings(Settings):
 
 
 class FamilySettings(PolicyIterationSettings):
-    """`envs` are those of each plant, and `batches` is the number of plants in one gradient."""
+    """A plant gets `envs` over its products as chains, and `batches` plants make one gradient."""
 
     start: Literal["scratch"] = "scratch"  # type: ignore[assignment]
     network: Literal["shared"] = "shared"
     steps: Count = 50_000_000
-    envs: Annotated[Count, Field(ge=2, le=1024)] = 24
+    envs: Annotated[Count, Field(ge=2, le=4096)] = 256
     learning_rate: Positive = 0.003
     width: Annotated[Count, Field(le=256)] = GENERALIST_WIDTH
     checkpoints: Annotated[Count, Field(le=10_000)] = 25

@@ -21,6 +21,7 @@ GROUPS, VISITS = (
     4,
 )  # a cohort's groups of `batches` plants take turns, each giving one step of the optimiser
 REPLAY_WEIGHT = 0.4  # against a family of models: a replay's tables are built anew for each period
+FEW = 0.3  # the share with the family's fewest products, which interact most and are quickest to simulate
 FEWEST, MOST = 0.02, 0.07  # the shares of plants with one product, and with more than their family has
 
 
@@ -28,8 +29,7 @@ class _Lesson:
     def __init__(
         self, problem: Model | Replay, settings: PolicyIterationSettings, random: np.random.Generator
     ):
-        # Among many products fewer chains take the same time.
-        chains = max(min(settings.envs, settings.envs * 12 // problem.products), 2)
+        chains = max(settings.envs // max(problem.products, 2), 2)
         self.practice: ModelPractice | ReplayPractice
         if isinstance(problem, Model):
             self.practice, self.periods = ModelPractice(problem, chains), settings.window + 1
@@ -68,6 +68,9 @@ class FamilyIteration(ValueLearner):
         family, size = self._families[random.choice(len(self._chances), p=self._chances)], random.random()
         if size < FEWEST:
             family = load_family(family, products=[1, 1])
+        elif size > 1 - FEW:
+            least = int(family.ranges.products[0])
+            family = load_family(family, products=[least, min(least + 2, family.max_products)])
         elif size < FEWEST + MOST and family.max_products < 50:
             family = load_family(family, products=[family.max_products, 4 * family.max_products])
         problem = family.problem(int(random.integers(MAX_SEED)), "train")

@@ -11,7 +11,7 @@ from flexenv.agents.values.sizing import Sizes
 from flexenv.support.compiled import Floats
 
 WINDOWS = np.array([0, 1, 2, 3, 5, 8, 14, 24])  # the outlook is averaged between these periods
-PRODUCT_FEATURES, KNOT_FEATURES = 59, 16
+PRODUCT_FEATURES, KNOT_FEATURES = 60, 16
 
 
 class Features(NamedTuple):
@@ -60,6 +60,7 @@ def _plant_features(prior: Prior, sizes: Sizes) -> list[Floats]:
         _log(1 + sizes.peak / sizes.capacity),
         _log((stages.in_states(stages.work_std) + work / 100) / apart) * 4,
         2 * sizes.setup_time / sizes.spare,
+        _log(1 + sizes.queue / sizes.work_std) * 2,
         _log(1 + sizes.frequency.sum(axis=1), 3) * 2,
         _log((sizes.lot**2 @ plant.use**2) ** 0.5 / sizes.capacity + 0.1),
         sizes.rate @ (plant.use * plant.loses_sales) / work,
@@ -90,7 +91,7 @@ def _product_features(prior: Prior, sizes: Sizes) -> list[Floats]:
         *(2 * _log(0.5 + 0.5 * std[[0, 1, 4, 6]] / noise)),
         *relative,
         sizes.safety - 1.3,
-        plant.loses_sales,
+        1.0 * plant.loses_sales,
         _log(1.0 + plant.lead_time, 3) * 2,
         _log(1.0 + plant.lead_time * plant.loses_sales, 3) * 2,
         _log(noise / sizes.rate) * 2 + 0.7,

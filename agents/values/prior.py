@@ -98,7 +98,8 @@ def _own_programs(stages: Stages, sizes: Sizes, most_knots: int) -> Programs:
         low=low,
         density=1 / step,
         setup_price=sizes.setup_price,
-        keep=1 / (1 + sizes.frequency.sum(axis=1, keepdims=True) - sizes.frequency),
+        # The set-up is worth most to the product with the dearest cycle, which it would save.
+        rent=(2 * sizes.frequency * sizes.setup_price).max(axis=1, keepdims=True) * (plant.products > 1),
         steepest=np.inf,
         tolerance=TOLERANCE * sizes.cost,
     )
@@ -144,7 +145,7 @@ def _shedding_price(stages: Stages, sizes: Sizes) -> Floats:
     plant, work = stages.plant, sizes.rate * stages.plant.use
     prices = plant.shortage / plant.use
     order = np.array([n for n in np.argsort(prices) if plant.loses_sales[n]])
-    overload = (work.sum(axis=1) + sizes.setup_time / 2 - sizes.capacity).clip(min=0)
+    overload = (work.sum(axis=1) + sizes.busy_setup_time - sizes.capacity).clip(min=0)
     shed = overload[:, None] + sizes.work_std[:, None] * np.linspace(0.1, 1.5, 8)
     last = (work[:, order].cumsum(axis=1)[:, None, :-1] < shed[..., None]).sum(axis=2)
     return np.asarray(prices[order][last].mean(axis=1))
@@ -164,15 +165,14 @@ def _congestion(stages: Stages, sizes: Sizes) -> Congestion:
         work + shift[:, None, None], mean, std, slopes[..., None].copy(), gamma_laws(*COST_LAWS)
     )
 
-    # Lots grow with a backlog, so only half of the usual set-up time is lost.
-    capacity = stages.capacity * (1 - sizes.setup_time / (2 * sizes.capacity))[:, None]
+    capacity = stages.capacity * (1 - sizes.busy_setup_time / sizes.capacity)[:, None]
     room = np.stack([capacity, np.where(capacity > 0, np.inf, 0.0)], axis=1)
     items = Items.pack(
         room.shape[:2],
         low=low[:, None],
         density=1 / step[:, None],
         setup_price=0.0,
-        keep=0.0,
+        rent=0.0,
         steepest=_shedding_price(stages, sizes)[:, None] if plant.loses_sales.any() else np.inf,
         tolerance=TOLERANCE * sizes.cost.sum(axis=1, keepdims=True),
     )

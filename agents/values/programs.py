@@ -3,7 +3,7 @@
     after(y) = period cost(y) + E before'(y - demand)
     before(x) = min(after(x), set-up price + after(x + q)), for the allowed q that comes nearest the best y
 
-With carry-over there is a second pair of functions, for the item that is set up.
+With carry-over there is a second pair of functions, for the item that is set up, which pays a rent to stay so.
 """
 
 from functools import cache
@@ -43,7 +43,7 @@ class Items(NamedRows):
     low = row()
     density = row()
     setup_price = row()
-    keep = row()  # the chance that no other item takes the set-up in a period
+    rent = row()  # for keeping the set-up into the next period
     steepest = row()  # the most that a unit can be worth
     tolerance = row()
 
@@ -129,10 +129,8 @@ def _write_before(
     p, n, t = at
     items, periods, knots = Items(programs.items), Periods(programs.periods), programs.knots[p, n]
     off, on, mixed, before = work[0], work[int(plant.carryover)], work[2], work[3]
-    # A new set-up is kept unless another runs later, which is half as likely as that another is made.
-    keep = items.keep[p, n] if mode else (1 + items.keep[p, n]) / 2
     for k in range(len(knots)):
-        mixed[k] = off[k] + keep * (on[k] - off[k])
+        mixed[k] = min(on[k] + items.rent[p, n], off[k])
     target = knots[_best_knot(mixed)]
     price, room = (
         (0.0, periods.room[p, n, t]) if mode else (items.setup_price[p, n], periods.setup_room[p, n, t])

@@ -34,6 +34,7 @@ class Sizes(NamedTuple):
     ceiling: Floats
     spare: Floats  # after demand; above 0
     setup_time: Floats  # in a period
+    busy_setup_time: Floats  # the same while a backlog is being cleared
     work_std: Floats
     queue: Floats  # the usual shortfall of work, after Kingman
     peak: Floats  # the most work that the outlook puts above capacity
@@ -63,7 +64,7 @@ def _setups(
 def sizes_of(stages: Stages) -> Sizes:
     plant, grain = stages.plant, float(stages.plant.whole_units)
     batch = np.zeros(plant.products)
-    for n in np.flatnonzero(plant.min_batch + plant.batch_multiple):
+    for n in np.flatnonzero(plant.min_batch + plant.batch_multiple).tolist():
         batch[n] = smallest_batch(plant, n)
     rate, spread = stages.average(stages.mean), np.sqrt(stages.average(stages.exposure_std**2))
     # A product with no demand in sight still needs a unit.
@@ -84,6 +85,12 @@ def sizes_of(stages: Stages) -> Sizes:
     lot = np.maximum(lot * (plant.products > 1 or not plant.carryover), batch)
     frequency = rate / np.maximum(lot, rate) * (setup_price > 0)
     setup_time = np.minimum(frequency @ plant.setup_time, spare)
+    busy_setup_time = setup_time / 2  # lots grow with a backlog
+    if not plant.carryover:  # but each period of work starts with a set-up
+        largest = capacities.max(axis=1, keepdims=True)
+        periods = rate * plant.use / np.maximum(largest - plant.setup_time, largest / 100 + 1e-300)
+        each_period = periods @ plant.setup_time / periods.sum(axis=1) * stages.average(capacities > 0)
+        busy_setup_time = np.maximum(busy_setup_time, np.minimum(each_period, 0.9 * spare))
 
     safety = np.broadcast_to(special.ndtri(plant.critical_ratio).clip(-3, 4.5), rate.shape)
     cost = (plant.holding + plant.shortage) * normal_density(safety) * spread + plant.holding * lot / 2
@@ -105,7 +112,8 @@ def sizes_of(stages: Stages) -> Sizes:
         ceiling=ceiling,
         spare=spare,
         setup_time=setup_time,
+        busy_setup_time=busy_setup_time,
         work_std=work_std,
-        queue=work_std**2 / (2 * spare - setup_time),
+        queue=work_std**2 / (2 * (spare - busy_setup_time)),
         peak=peak.reshape(len(rate), -1).max(axis=1),
     )
