@@ -14,7 +14,9 @@ Share = Annotated[float, Field(gt=0, le=1)]
 
 class Settings(Record):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    family: tuple[str, ...] = ("plants-v1", "plants-v1", "plants-v1", "drift-v1")
+    family: tuple[str, ...] = ("plants-v1", "drift-v1")
+    # Episodes on plants of 2 to 4 products, for each episode of each family. Their rewards say most.
+    small_plants: Annotated[int, Field(ge=0, le=100)] = 6
     steps: Count = 20_000_000
     checkpoints: Count = 20
     envs: Count = 512

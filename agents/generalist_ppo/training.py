@@ -22,7 +22,7 @@ from flexenv.agents.saved.generalist_ppo import CHECKPOINT_FILE, WEIGHTS_FILE, S
 from flexenv.agents.sb3_policies import AttentionPolicy
 from flexenv.demand.streams import Purpose, child_keys, stream_keys
 from flexenv.problem.families import load_family
-from flexenv.problem.held_out import plants_of_size
+from flexenv.problem.held_out import SIZES, plants_of_size
 from flexenv.support.compiled import Floats
 from flexenv.support.errors import ConvergenceError, InputError
 from flexenv.support.progress import progress
@@ -99,7 +99,7 @@ class Validation:
 
 def make_ppo(settings: Settings) -> PPO:
     envs = FamilyVecEnv(
-        list(settings.family),
+        [*settings.family, *[load_family("plants-v1", **SIZES["small"])] * settings.small_plants],
         settings.envs,
         max_episode_steps=settings.episode_steps,
         shared_demand=settings.shared_demand,
