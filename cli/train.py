@@ -5,6 +5,8 @@ import re
 import shlex
 import statistics
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,7 +34,11 @@ if TYPE_CHECKING:
 
 RUNS = Path("runs")
 MAX_SEEDS = 100
-STARTS = {"rule": "the plans of the rule for plants", "tuned": "the plans of `tuned`"}
+STARTS = {
+    "generalist": "the generalist",
+    "rule": "the plans of the rule for plants",
+    "tuned": "the plans of `tuned`",
+}
 
 
 def _parse_seeds(text: str) -> list[int]:
@@ -108,6 +114,38 @@ def _report(out: Path, agents: "dict[str, Agent]", result: "Comparison", format:
     say(f"Saved in {out}, with {RESULTS_FILE} and {CURVE_FILE}.")
 
 
+@contextmanager
+def _resumable(out: Path, seeds: list[int]) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            yield
+    except KeyboardInterrupt:
+        again = ["flexcap", "train", "--resume", "--out", str(out), "--seed", ",".join(map(str, seeds))]
+        say(f"Stopped. To carry on from the last checkpoint: {shlex.join(again)}")
+        raise typer.Exit(130) from None
+
+
+def _train_on_families(
+    families: list[Any], seed: int, out: Path | None, changes: dict[str, Any], **folder_use: bool
+) -> None:
+    from flexenv.agents import training
+    from flexenv.agents.saved.curve import learning_curve
+    from flexenv.agents.saved.run_folder import CURVE_FILE, unless_locked
+    from flexenv.support.figures import save_figure
+
+    name = training.describe_families(families, seed, changes).name
+    out = out or _fresh_folder(f"pi-{name}")
+    with _resumable(out, [seed]):
+        say(f"Training pi on {name} with seed {seed}, in {out}")
+        agent = training.train_generalist(families, seed=seed, out=out, settings=changes, **folder_use)
+    curve = learning_curve(name, {"pi": agent.history}, {}, "cost over that of zero_action")
+    with unless_locked(out / CURVE_FILE):
+        save_figure(curve, out / CURVE_FILE, overwrite=True)
+    again = shlex.join(["flexcap", "leaderboard", "unseen", "--agent", str(out)])
+    say(f"Saved in {out}, with {CURVE_FILE}. To score it on plants that it has not seen: {again}")
+
+
 def train(
     instance: Annotated[
         str | None, typer.Option(help=f"{INSTANCE_HELP} Default: {DEFAULT_INSTANCE}.")
@@ -137,6 +175,10 @@ def train(
     policies: Policies = None,
     periods: Periods = None,
     format: Format = "table",
+    family: Annotated[
+        str | None,
+        typer.Option(help="Train one pi agent for whole families: plants-v1, drift-v1 or files of ranges."),
+    ] = None,
 ) -> None:
     """Train an agent, save it, and score it beside the baselines."""
     check_choice("format", format, FORMATS)
@@ -146,20 +188,38 @@ def train(
     from flexenv import baselines
     from flexenv.agents import training
     from flexenv.agents.saved import run_folder
-    from flexenv.agents.saved.description import Description
+    from flexenv.agents.saved.description import FamilyDescription, read_description
     from flexenv.experiments import comparison
 
     names = None if policies is None else split_list(policies.lower())
     for name in names or ():
         check_choice("policies", name, baselines.ALL_NAMES)
     problem: Any = instance or DEFAULT_INSTANCE
+    families: list[Any] | None = None if family is None else split_list(family)
     if resume:
         out, run = _run_to_resume(out)
-        saved = Description.read(run)
+        saved = read_description(run)
         if (run != out) != (len(seeds or []) > 1):
             raise InputError(f"resume: give --seed as it was when {out} was started")
-        problem, algo, seeds = instance or saved.instance, algo or saved.algo, seeds or [saved.seed]
+        if isinstance(saved, FamilyDescription):
+            families = families or list(saved.families)
+        else:
+            problem = instance or saved.instance
+        algo, seeds = algo or saved.algo, seeds or [saved.seed]
         changes = saved.settings_to_resume(algo) | changes
+    if families is not None:
+        check_choice("algo", (algo or "pi").lower(), ("pi", "auto"))
+        unused = {"instance": instance, "policies": policies, "periods": periods}
+        unused |= {
+            "device": None if device == "cpu" else device,
+            "format": None if format == "table" else format,
+        }
+        if given := [name for name, value in unused.items() if value is not None]:
+            raise InputError(f"{given[0]}: does not go with --family; leave one of them out")
+        if len(seeds := seeds or [0]) > 1:
+            raise InputError("seed: give one seed with --family, and start a run for each")
+        _train_on_families(families, seeds[0], out, changes, resume=resume, overwrite=overwrite)
+        return
     algo, seeds = (algo or "ppo").lower(), seeds or [0]
     described = training.describe(problem, algo, seeds[0], changes)
     if algo == "auto":
@@ -174,25 +234,19 @@ def train(
         run_folder.check_free(folder, may_exist=resume or overwrite)
 
     agents = {}
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            for each, folder in folders.items():
-                say(f"Training {algo} on {problem.name} with seed {each}, in {folder}")
-                agent = training.train(
-                    problem,
-                    algo=algo,
-                    seed=each,
-                    out=folder,
-                    settings=changes,
-                    device=device,
-                    resume=resume,
-                    overwrite=overwrite,
-                )
-                agents[agent.label + (f" (seed {each})" if len(seeds) > 1 else "")] = agent
+    with _resumable(out, seeds):
+        for each, folder in folders.items():
+            say(f"Training {algo} on {problem.name} with seed {each}, in {folder}")
+            agent = training.train(
+                problem,
+                algo=algo,
+                seed=each,
+                out=folder,
+                settings=changes,
+                device=device,
+                resume=resume,
+                overwrite=overwrite,
+            )
+            agents[agent.label + (f" (seed {each})" if len(seeds) > 1 else "")] = agent
         # Scored on `compare`'s default seed, so that it repeats this table for any training seed.
         _report(out, agents, comparison.compare(problem, names, agents, periods=periods), format)
-    except KeyboardInterrupt:
-        again = ["flexcap", "train", "--resume", "--out", str(out), "--seed", ",".join(map(str, seeds))]
-        say(f"Stopped. To carry on from the last checkpoint: {shlex.join(again)}")
-        raise typer.Exit(130) from None

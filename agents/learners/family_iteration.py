@@ -16,10 +16,8 @@ from flexenv.problem.families import Family, load_family
 from flexenv.problem.model import Model
 from flexenv.problem.replay import Replay
 
-GROUPS, VISITS = (
-    6,
-    4,
-)  # a cohort's groups of `batches` plants take turns, each giving one step of the optimiser
+# A cohort's groups of `batches` plants take turns, each giving one step of the optimiser.
+GROUPS, VISITS = 6, 4
 REPLAY_WEIGHT = 0.4  # against a family of models: a replay's tables are built anew for each period
 FEW = 0.3  # the share with the family's fewest products, which interact most and are quickest to simulate
 FEWEST, MOST = 0.02, 0.07  # the shares of plants with one product, and with more than their family has

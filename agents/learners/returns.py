@@ -14,7 +14,6 @@ from flexenv.support.compiled import Floats, Ints
 
 OUTLIER = 5.0  # standard deviations
 LEAST_NOISE = 0.1  # of the plant's scale: without it, plants with little noise would drown the others
-POWER = 2
 FAR = 5.0  # times the plant's scale: stock that is so much worse than usual counts a quarter
 
 
@@ -103,7 +102,7 @@ def value_loss(
     noise = float(np.sqrt((weights * errors**2).sum() / weights.sum()))
     limit = OUTLIER * noise / np.sqrt(weights)
     pulls = weights * _centred(errors.clip(-limit, limit), states, weights)
-    pulls /= weights.sum() * (noise + LEAST_NOISE) ** POWER
+    pulls /= weights.sum() * (noise + LEAST_NOISE) ** 2
     return -(
         torch.from_numpy(pulls.ravel()).float() @ _learned_values(tables, rollout, states.ravel())
     ), noise

@@ -13,14 +13,14 @@ if TYPE_CHECKING:
 Curves = Mapping[str, Sequence[Mapping[str, float]]]
 
 
-def learning_curve(title: str, histories: Curves, references: Mapping[str, float]) -> "Figure":
+def learning_curve(
+    title: str, histories: Curves, references: Mapping[str, float], measure: str = "average cost per period"
+) -> "Figure":
     """Validation cost against steps for each run, and a level line for each reference cost."""
     from matplotlib.ticker import EngFormatter
 
     figure = new_figure(width=5.2, height=3.0)
-    axes = figure.add_subplot(
-        title=for_matplotlib(title), xlabel="training steps", ylabel="average cost per period"
-    )
+    axes = figure.add_subplot(title=for_matplotlib(title), xlabel="training steps", ylabel=measure)
     levels = sorted(((cost, name) for name, cost in references.items() if math.isfinite(cost)), reverse=True)
     styles = iter(line_styles(len(histories) + len(levels)))
     trained = []
