@@ -217,10 +217,10 @@ class _RealProducts(DiagGaussianDistribution):
         self.distribution, self._mask = Normal(means, log_std.exp(), validate_args=False), mask
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        return torch.sum(self.distribution.log_prob(actions) * self._mask, dim=1)
+        return torch.sum(self.distribution.log_prob(actions) * self._mask, dim=1)  # type: ignore[no-untyped-call]
 
     def entropy(self) -> Tensor:
-        return torch.sum(self.distribution.entropy() * self._mask, dim=1)
+        return torch.sum(self.distribution.entropy() * self._mask, dim=1)  # type: ignore[no-untyped-call]
 
 
 class AttentionPolicy(ActorCriticPolicy):

@@ -59,7 +59,8 @@ def own_generators() -> Iterator[None]:
     """SB3 and torch draw from global generators, which are left as the caller had them."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())):
+        in_use = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count() * in_use)):
             yield
     finally:
         random.setstate(python_state)

@@ -47,7 +47,7 @@ def plot_load(
     names = None if policies is None else split_list(policies.lower())
     results = compare_all(at_loads(load_instance(instance), shares), names, seed, periods)
     if format == "json":
-        print_json([{"load": result.instance.load, **result.to_dict()} for result in results])
+        print_json([{"load": load_instance(result.instance).load, **result.to_dict()} for result in results])
     else:
         print(load_table(results).render(format), end="")
     save_figure(draw_loads(results), out, overwrite=overwrite)

@@ -40,7 +40,7 @@ def plot_map(
     check_figure_path(out, overwrite=overwrite)
     problem, names = load_instance(instance), split_list((policies or "").lower())
     for name in names:
-        check_choice("policies", name, baselines.ALL_NAMES)
+        check_choice("policies", name, baselines.CHOICES)
     if not 1 <= len(names) + len(agent or []) <= MAX_PANELS:
         raise InputError(f"policies: give 1 to {MAX_PANELS} policies and agents in all")
     pair = problem.product_names[:2] if products is None else split_list(products)

@@ -193,7 +193,7 @@ def train(
 
     names = None if policies is None else split_list(policies.lower())
     for name in names or ():
-        check_choice("policies", name, baselines.ALL_NAMES)
+        check_choice("policies", name, baselines.CHOICES)
     problem: Any = instance or DEFAULT_INSTANCE
     families: list[Any] | None = None if family is None else split_list(family)
     if resume:

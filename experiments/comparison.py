@@ -15,8 +15,6 @@ from flexenv.demand.streams import check_seed
 from flexenv.experiments import shipped_cells
 from flexenv.experiments.entrants import (
     Failure,
-    baseline_for,
-    baseline_names,
     default_baselines,
     failure_of,
     fallback_note,
@@ -354,7 +352,7 @@ def compare(
     policies = default_baselines(seen) if policies is None else policies
     names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
-        check_choice("policies", name, baseline_names())
+        check_choice("policies", name, baselines.CHOICES)
     if clashes := set(agents) & set(names):
         raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
     if not names and not agents:
@@ -362,13 +360,14 @@ def compare(
     if isinstance(problem, Instance):
         warm_up_periods(model_of(problem))
     scores, base_stocks, fallbacks, errors = {}, {}, {}, {}
+    policy: PolicyLike
     with progress("comparing", len(names) + len(agents), "policies") as bar:
         for name in [*names, *agents]:
             try:
                 if isinstance(agent := agents.get(name), str | os.PathLike):
                     agent = resolve_agent(os.fspath(agent), seen, is_assumed=believed is not None)[1]
                 if name in names:
-                    policy = baseline_for(name, seen, seed)
+                    policy = baselines.fit_policy(name, seen, seed=seed)
                 else:
                     policy = policy_for(agent, seen, seed, is_assumed=believed is not None)
                 scores[name] = evaluate(policy, problem, seed=seed, periods=periods, assumed=believed)

@@ -17,9 +17,6 @@ from types import ModuleType
 from typing import Any, Literal, NamedTuple, cast
 
 from flexenv import baselines
-from flexenv.baselines.policies.outlook.forecast import forecast
-from flexenv.baselines.policies.outlook.milp import milp
-from flexenv.baselines.policies.outlook.smoothing import smoothing
 from flexenv.problem.instance import Instance
 from flexenv.problem.replay import Replay
 from flexenv.scoring.adapters import as_problem, policy_on
@@ -28,8 +25,6 @@ from flexenv.scoring.policy import Policy
 from flexenv.scoring.user_code import blaming, describe_error, policy_warnings
 from flexenv.support.errors import ConvergenceError, InputError, TooLargeError, UnsupportedError
 from flexenv.support.text import printable
-
-RULES_FOR_REPLAYS = {"forecast": forecast, "smoothing": smoothing, "milp": milp}
 
 
 class Failure(NamedTuple):
@@ -91,22 +86,8 @@ def policy_for(
     return policy_on(candidate, as_problem(instance), seed, is_assumed=is_assumed)
 
 
-def baseline_for(name: str, problem: Instance | Replay, seed: int = 0) -> Policy:
-    if not isinstance(problem, Replay):
-        return baselines.fit_policy(name, problem, seed=seed)
-    if name not in RULES_FOR_REPLAYS:
-        raise UnsupportedError(
-            f"{name}: is fitted to a law of demand, which the replay {problem.name} lacks; use forecast"
-        )
-    return RULES_FOR_REPLAYS[name](problem)
-
-
 def default_baselines(problem: Instance | Replay) -> tuple[str, ...]:
     return ("forecast", "smoothing") if isinstance(problem, Replay) else baselines.default_names(problem)
-
-
-def baseline_names() -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*baselines.ALL_NAMES, *RULES_FOR_REPLAYS]))
 
 
 def fallback_note(*policies: object) -> str:

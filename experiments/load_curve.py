@@ -9,6 +9,7 @@ import numpy as np
 
 from flexenv.experiments.comparison import FAILURES, Comparison, compare
 from flexenv.experiments.tables import Cell, Table, cost_spec, number, with_error
+from flexenv.problem.catalogue import load_instance
 from flexenv.problem.instance import Instance
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import warm_up_periods
@@ -79,7 +80,7 @@ def load_table(results: list[Comparison]) -> Table:
     spec, names = cost_spec(_bound(results[-1])), _names(results)
     rows: list[list[Cell]] = [
         [
-            number(result.instance.load, ".1%"),
+            number(load_instance(result.instance).load, ".1%"),
             number(model_of(result.instance).mean_capacity, ".5g"),
             number(_bound(result), spec),
             *(_cell(result, name, spec) for name in names),
@@ -90,7 +91,7 @@ def load_table(results: list[Comparison]) -> Table:
     reasons: dict[str, str] = {}
     for result in results:
         for reason in result.reasons():
-            reasons.setdefault(reason, f"At {result.instance.load:.1%}, {reason}")
+            reasons.setdefault(reason, f"At {load_instance(result.instance).load:.1%}, {reason}")
     return Table(["load", "capacity", "lower bound", *names], rows, title, list(reasons.values()))
 
 
@@ -98,7 +99,10 @@ def draw_loads(results: list[Comparison]) -> "Figure":
     """Costs beside gaps: to the optimum if it is known at every load, and else to the bound."""
     if not (known := all(result.optimum for result in results)):
         results = [replace(result, optimum=None, optimal_samples=None) for result in results]
-    loads, bounds = [100 * result.instance.load for result in results], list(map(_bound, results))
+    loads, bounds = (
+        [100 * load_instance(result.instance).load for result in results],
+        list(map(_bound, results)),
+    )
     names = [name for name in _names(results) if any(name in result.scores for result in results)]
 
     figure = new_figure(2 * COLUMN_WIDTH, 3.0)

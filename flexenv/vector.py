@@ -86,7 +86,7 @@ class AutoresetVectorEnv(GymnasiumConventions, VectorEnv[Any, Any, NDArray[Any]]
         Returns:
             The observations of all sub-environments, and the `info` of those that were reset.
         """
-        options = as_options(options)
+        options = dict(as_options(options))
         seeds: Sequence[int | None] = ()
         if isinstance(seed, Sequence):
             if len(seed) != self.num_envs:
@@ -134,7 +134,7 @@ class AutoresetVectorEnv(GymnasiumConventions, VectorEnv[Any, Any, NDArray[Any]]
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(self.num_envs, None, dtype=object)
             for env in np.flatnonzero(truncated):
-                final[env] = self._observation_of(observations, env)
+                final[env] = self._observation_of(observations, int(env))
             # As in Gymnasium's own vector envs, an ended episode's last info moves to `final_info`.
             final_info = info | dict.fromkeys(self._mask_keys, truncated.copy())
             observations, info = self._restart_within(info, truncated)

@@ -107,7 +107,7 @@ def plant_of(fields: Mapping[str, Floats], history: History, carryover: bool = F
         shortage=np.where(loses_sales, fields["lost_sale_cost"], fields["backorder_cost"]),
         rate=history.demand.mean(axis=0),
         capacity=LARGEST,
-        **rows | {"loses_sales": loses_sales, "carryover": np.array(carryover)},
+        **rows | {"loses_sales": loses_sales, "carryover": np.array(carryover)},  # type: ignore[arg-type]
     )
 
 

@@ -164,7 +164,7 @@ def _names(policies: Iterable[str] | None, usual: Iterable[str], agents: Mapping
         policies = [*usual, *(name for name in BACK_TESTED if name not in agents)]
     names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
     for name in names:
-        check_choice("policies", name, dict.fromkeys([*PLANNERS, *baselines.ALL_NAMES]))
+        check_choice("policies", name, dict.fromkeys([*PLANNERS, *baselines.CHOICES]))
     if clashes := set(agents) & set(names):
         raise InputError(f"agents: {min(clashes)!r} is a baseline's name; choose another")
     if not names and not agents:

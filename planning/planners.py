@@ -1,13 +1,10 @@
 """The policies that plan from an outlook, and so need no law of demand."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 from flexenv import baselines
-from flexenv.baselines.policies.outlook.forecast import forecast
-from flexenv.baselines.policies.outlook.milp import milp
-from flexenv.baselines.policies.outlook.smoothing import smoothing
+from flexenv.baselines.policies.choice import OUTLOOK_RULES
 from flexenv.experiments.entrants import fallback_note, import_object, is_import, resolve_agent
 from flexenv.problem.replay import Replay
 from flexenv.scoring.adapters import as_policy, reads_outlook
@@ -15,9 +12,8 @@ from flexenv.scoring.policy import Policy
 from flexenv.support.errors import InputError, suggest
 
 FORECAST, SMOOTHING, MILP, GENERALIST = PLANNERS = "forecast", "smoothing", "milp", "generalist"
-RULES: dict[str, Callable[..., Policy]] = {FORECAST: forecast, SMOOTHING: smoothing, MILP: milp}
-BACK_TESTED = (*RULES,)  # unless others are asked for
-# The cheapest on validation replays: `python benchmarks/default_planner.py` measures it.
+BACK_TESTED = PLANNERS  # unless others are asked for
+# The cheapest on validation replays: `python benchmarks/planners.py` measures it.
 DEFAULT_PLANNER = MILP
 
 
@@ -30,7 +26,12 @@ def policy_name(policy: Any) -> str:
 
 def check_planner(policy: Any) -> None:
     """Refuse a name that cannot plan a history, before any long work."""
-    if not isinstance(policy, str) or policy in PLANNERS or is_import(policy) or os.path.isdir(policy):
+    if (
+        not isinstance(policy, str)
+        or policy in (*PLANNERS, *OUTLOOK_RULES)
+        or is_import(policy)
+        or os.path.isdir(policy)
+    ):
         return
     if policy in baselines.ALL_NAMES:
         raise InputError(
@@ -43,13 +44,21 @@ def check_planner(policy: Any) -> None:
 
 def needs_no_law(spec: str) -> bool:
     """Whether what `--agent` names plans from an outlook."""
-    return reads_outlook(import_object(spec)) if is_import(spec) else spec.startswith(GENERALIST)
+    if is_import(spec):
+        return reads_outlook(import_object(spec))
+    from flexenv.agents.saved.loading import is_generalist
+
+    return is_generalist(spec)
 
 
 def planner_on(policy: Any, replay: Replay, seed: int = 0) -> Policy:
     """From one of `PLANNERS`, from what `--agent` takes, or from what `as_policy` takes."""
     if isinstance(policy, str):
-        policy = RULES[policy](replay, seed=seed) if policy in RULES else resolve_agent(policy, replay)[1]
+        policy = (
+            OUTLOOK_RULES[policy](replay, seed=seed)
+            if policy in OUTLOOK_RULES
+            else resolve_agent(policy, replay)[1]
+        )
     return as_policy(policy, replay, seed=seed)
 
 

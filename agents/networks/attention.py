@@ -37,7 +37,7 @@ class _Block(nn.Module):
             terms.new_zeros(cases, terms.shape[1]).index_add(0, case_of, terms).index_select(0, case_of)
             - terms
         )
-        weight, weighted = others.split([HEADS, HEADS * HEAD_WIDTH], dim=1)
+        weight, weighted = others.split([HEADS, HEADS * HEAD_WIDTH], dim=1)  # type: ignore[no-untyped-call]
         total = 1 + weight  # a head may also attend to nothing
         heard = torch.cat([total.log() / 2, weighted / total.repeat(1, HEAD_WIDTH)], dim=1)
         return rows + silu(self.own(rows) + self.others(heard))

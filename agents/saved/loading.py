@@ -46,6 +46,14 @@ def _instance_of(source: object, problem: Instance | Replay) -> Instance:
     return problem
 
 
+def is_generalist(source: str) -> bool:
+    """Whether this names an agent that plans any plant: a shipped one, or a run's folder."""
+    if source in GENERALISTS or is_generalist_ppo(source):
+        return True
+    is_run = source not in CHOICES and os.path.isfile(Path(source, DESCRIPTION_FILE))
+    return is_run and isinstance(read_description(Path(source)), FamilyDescription)
+
+
 def load_agent(source: str | os.PathLike[str], instance: InstanceLike | Replay | None = None) -> Any:
     """Load a shipped agent, or a training run's.
 

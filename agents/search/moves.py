@@ -53,7 +53,7 @@ class Noise(NamedTuple):
 def _rest(plant: Plant, case: Case, product: int, partner: int) -> Rest:
     room, work, claim = plant.capacity[case.state], 0.0, (case.kept, np.inf)
     for n in range(plant.products):
-        is_outside = n != product and n != partner  # noqa: SIM109
+        is_outside = n != product and n != partner
         amount = case.plan[n] if is_outside else 0.0
         room -= capacity_for(plant, n, amount, case.kept)
         work += case.works[n] if is_outside else 0.0

@@ -97,7 +97,7 @@ def _product_features(prior: Prior, sizes: Sizes) -> list[Floats]:
         _log(noise / sizes.rate) * 2 + 0.7,
         _log(1 + sizes.lot / sizes.rate) * 2 - 1,
         _log(1 + sizes.lot / sizes.spread) * 2 - 1,
-        sizes.setup_price > 0,
+        np.sign(sizes.setup_price),
         plant.setup_cost / (sizes.setup_price + 1e-300),
         _log(1 + sizes.setup_price / sizes.value) * 3,
         (3 * plant.setup_time / capacity).clip(max=3),

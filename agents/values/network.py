@@ -4,7 +4,7 @@ Products share its weights and meet only in averages, so any number of them will
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -44,7 +44,8 @@ class GeneralNetwork(nn.Module):
         self.hidden, self.strength = nn.Linear(wide, 2 * HIDDEN), nn.Linear(wide, HIDDEN + 1)
         for parameter in (*self.curve.parameters(), *self.strength.parameters()):
             nn.init.zeros_(parameter)
-        for layer in (*self.product[::2], self.plant[0], self.joint[0], self.first, self.second, self.vector):
+        inner: list[Any] = [self.product[0], self.product[2], self.plant[0], self.joint[0]]
+        for layer in (*inner, self.first, self.second, self.vector):
             nn.init.kaiming_normal_(layer.weight, a=0.5)
         nn.init.normal_(self.hidden.bias, std=0.6)
 

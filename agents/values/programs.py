@@ -3,7 +3,7 @@
     after(y) = period cost(y) + E before'(y - demand)
     before(x) = min(after(x), set-up price + after(x + q)), for the allowed q that comes nearest the best y
 
-With carry-over there is a second pair of functions, for the item that is set up, which pays a rent to stay so.
+With carry-over there is a second pair of functions, for the item that is set up and pays a rent for it.
 """
 
 from functools import cache
@@ -81,7 +81,7 @@ def newsvendor_costs(knots: Floats, mean: Floats, std: Floats, slopes: Floats, l
     for p, n, t in np.ndindex(mean.shape):
         holding, shortage = slopes[0, p, n], slopes[1, p, n]
         for atom, chance in enumerate(laws.chances):
-            demand = _atom(laws, mean[p, n, t], std[p, n, t], atom)
+            demand = _atom(laws, float(mean[p, n, t]), float(std[p, n, t]), atom)
             for k in range(knots.shape[2]):
                 left = knots[p, n, k] - demand
                 costs[p, n, t, k] += chance * max(holding * left, -shortage * left)
@@ -153,7 +153,10 @@ def solve(plant: Plant, programs: Programs, guess: Floats, laws: Laws, sweeps: i
     result = np.empty((modes, count, kept, products, size))
     before, work = np.empty((modes, stages, size)), np.empty((4, size))
     for p, n in np.ndindex(count, products):
-        axis, knots = Axis(items.low[p, n], items.density[p, n], size - 2 * tail, tail), programs.knots[p, n]
+        axis, knots = (
+            Axis(float(items.low[p, n]), float(items.density[p, n]), size - 2 * tail, tail),
+            programs.knots[p, n],
+        )
         for mode, t, k in np.ndindex(before.shape):
             before[mode, t, k] = guess[p, n, k]
         for _ in range(sweeps):

@@ -1,8 +1,9 @@
 """The plans of a few products that fit the capacity together, and what each costs and uses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexenv.baselines.bounds.own_program import OwnProgram
 from flexenv.baselines.bounds.resources import TOKEN, carries_setup, resource_uses
@@ -56,7 +57,7 @@ def joint_plans(members: list[OwnProgram], state: int) -> JointPlans:
     fits = needed <= capacity * (1 + np.where(slop > 0, -ROUNDING, ROUNDING))
     allowed = np.isfinite(fixed) & fits & ~(stays & (setups > 0))
 
-    def listed(table: Floats) -> Floats:
+    def listed(table: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(np.broadcast_to(table, allowed.shape)[allowed])
 
     least_load = np.maximum(least_load, load - slop)

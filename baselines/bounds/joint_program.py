@@ -101,10 +101,10 @@ def _expect(term: list[Any], values: Floats) -> Floats:
     return values.ravel()
 
 
-def _land(term: list[Any], law: Floats) -> Floats:
+def _land(term: list[Any], law: Any) -> Floats:
     for matrix in term:
         law = law.reshape(matrix.shape[0], -1).T @ matrix
-    return law.ravel()
+    return np.ravel(law)
 
 
 def work_of(members: list[OwnProgram]) -> float:
@@ -158,7 +158,7 @@ class JointProgram:
         self._law *= (model.state_law / self._law.sum(axis=(1, 2)))[:, None, None]
         self._values, self._law = (each.reshape(model.states, -1) for each in (self._values, self._law))
         self._places = np.indices(self._before[1:]).reshape(len(axes), -1)
-        self._starts = np.ravel_multi_index(
+        self._starts: Any = np.ravel_multi_index(
             tuple(self._places), self._after
         )  # each cell's y if it makes none
         # The policy: each cell's plan, the cell that this leads to, and the cost of both.

@@ -90,7 +90,7 @@ class LinearProgram:
     def solve_by_interior_point(self) -> Solution:
         """The optimum of a large linear program, at a vertex."""
         rows, is_equal = self.matrix.tocsr(), self._is_equal
-        result = optimize.linprog(
+        result = optimize.linprog(  # type: ignore[call-overload]
             self.costs,
             A_ub=rows[~is_equal],
             b_ub=self._limits[~is_equal],

@@ -187,7 +187,7 @@ def _evaluate(chain: Chain, charges: Floats, solution: Solution) -> None:
         chosen = (solution.kept[s] * len(chain.floors) + y[s]).ravel()
         rows.append(sparse.kron(chain.transitions[s : s + 1], moves[chosen], format="csr"))
     system = splu(sparse.csc_array(sparse.eye_array(values.size) - DISCOUNT * sparse.vstack(rows)))
-    law = np.maximum(system.solve(solution.law.ravel(), "T"), 0).reshape(values.shape)
+    law = np.maximum(system.solve(solution.law.ravel(), "T"), 0).reshape(values.shape)  # type: ignore[call-overload]
     solution.law[:] = law / law.sum()
     # Solving for a correction, net of the gain, keeps the numbers small.
     changes = (

@@ -68,7 +68,7 @@ def arrival_axes(model: Model) -> Ints:
     later = model.plant.in_transit & np.isin(range(model.products), piped_products(model))[:, None]
     later[:, :1] = False
     stocks = later.sum() + np.arange(model.products)
-    return np.where(later, later.cumsum().reshape(later.shape) - 1, stocks[:, None])
+    return np.asarray(np.where(later, later.cumsum().reshape(later.shape) - 1, stocks[:, None]))
 
 
 class _Grid(NamedTuple):
@@ -93,7 +93,7 @@ class _Log(NamedTuple):
 
     plans: Floats  # [product, period and case]
     setups: Floats
-    count: Ints
+    used: Ints
 
 
 @inline_kernel
@@ -194,9 +194,9 @@ def _look_up(
             plans[n, i] = scratch.plan[n]
         if len(log.setups):
             for n in range(plant.products):
-                log.plans[n, log.count[0]] = scratch.plan[n]
-            log.setups[log.count[0]] = kept
-            log.count[0] += 1
+                log.plans[n, log.used[0]] = scratch.plan[n]
+            log.setups[log.used[0]] = kept
+            log.used[0] += 1
 
 
 class Lookup(KernelPolicy):

@@ -7,6 +7,10 @@ import numpy as np
 
 from flexenv.baselines.policies.fitting.store import Fit, stored_fit
 from flexenv.baselines.policies.fitting.trials import race
+from flexenv.baselines.policies.outlook.forecast import forecast
+from flexenv.baselines.policies.outlook.milp import milp
+from flexenv.baselines.policies.outlook.smoothing import smoothing
+from flexenv.baselines.policies.outlook.zero_action import zero_action
 from flexenv.baselines.policies.paper.af import af
 from flexenv.baselines.policies.paper.balancing import da, priority, search, symmetric
 from flexenv.baselines.policies.paper.tuning import tuned_path
@@ -130,4 +134,8 @@ FITTERS: dict[str, Callable[..., Rule]] = {
         lookahead,
         tuned,
     )
+}
+# These read an outlook and fit nothing, so they play replays as well as instances.
+OUTLOOK_RULES: dict[str, Callable[..., Rule]] = {
+    rule.__name__: rule for rule in (forecast, smoothing, milp, zero_action)
 }

@@ -16,7 +16,7 @@ from flexenv.baselines.exact.cache import read_optimum, shipped_optimum
 from flexenv.baselines.exact.table_policy import TablePolicy
 from flexenv.experiments import shipped_cells
 from flexenv.experiments.comparison import PLANT_PARTS, cost_parts
-from flexenv.experiments.entrants import baseline_for, failure_of, fallback_note, policy_for
+from flexenv.experiments.entrants import failure_of, fallback_note, policy_for
 from flexenv.experiments.leaderboard.digests import digest, forecasts_digest, source_digest, versions
 from flexenv.experiments.leaderboard.records import FORMAT_VERSION, Kind, Run, Status, Stored
 from flexenv.experiments.pairing import optimal_samples
@@ -135,7 +135,8 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     elif cell.kind == "trained":
         from flexenv.agents import train
 
-        make = partial(train, algo=cell.source, steps=cell.steps, seed=cell.seed)
+        trainer: Callable[..., PolicyLike] = train
+        make = partial(trainer, algo=cell.source, steps=cell.steps, seed=cell.seed)
     elif (
         cell.source == "optimal"
         and isinstance(cell.seen, Instance)
@@ -143,7 +144,7 @@ def _fit(cell: Cell) -> tuple[PolicyLike, float | None]:
     ):
         return baselines.optimal(cell.seen), None
     else:
-        make = partial(baseline_for, cell.source, seed=cell.seed)
+        make = partial(baselines.fit_policy, cell.source, seed=cell.seed)
     model_of.cache_clear()  # fits are memoised by model, and a fit must not be timed on another's work
     start = time.perf_counter()
     return make(cell.seen), round(time.perf_counter() - start, 3)
@@ -177,7 +178,7 @@ def _measure(cell: Cell) -> Outcome:
             "unstable", score.instability, periods=score.periods, warm_up=score.warm_up, **figures
         )
     parts = {part: getattr(score, part) for part in cost_parts(cell.instance)}
-    run = cell.outcome("ok", **asdict(score) | dict.fromkeys(PLANT_PARTS) | parts | figures).run
+    run = cell.outcome("ok", **asdict(score) | dict.fromkeys(PLANT_PARTS) | parts | figures).run  # type: ignore[arg-type]
     if cell.kind == "baseline" and isinstance(policy, TablePolicy) and not cell.assumed:
         return Outcome(run=run, references=References.of(optimum=policy.optimum, optimal_samples=run.samples))
     return Outcome(run=run)

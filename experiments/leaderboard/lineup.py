@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from flexenv import baselines
 from flexenv.experiments import shipped_cells
 from flexenv.experiments.comparison import assumed_instance
-from flexenv.experiments.entrants import baseline_names, default_baselines, import_object, is_import
+from flexenv.experiments.entrants import default_baselines, import_object, is_import
 from flexenv.experiments.leaderboard.cells import Cell
 from flexenv.experiments.leaderboard.digests import digest, folder_digest
 from flexenv.experiments.leaderboard.packing import TEXT_MARK, acting_part, pack, text_digest
@@ -120,7 +121,7 @@ class Lineup:
 
     def default_policies(self) -> list[str]:
         """Those that suit any instance; but on a held-out suite, those that are shipped for all of it."""
-        names = [name for name in baseline_names() if name != "optimal"]
+        names = [name for name in baselines.CHOICES if name != "optimal"]
         if all(is_sampled(each.name) for each in self.instances):
             shipped = [shipped_cells.records(each) for each in self.instances]
             scored = [{name for name in each if "cost" in each[name]["run"]} for each in shipped]
@@ -132,7 +133,7 @@ class Lineup:
         return [name for name in names if name in suited]
 
     def baseline(self, name: str) -> Contender:
-        check_choice("policies", name, baseline_names())
+        check_choice("policies", name, baselines.CHOICES)
         cells = [[self._cell(instance, "baseline", name)] for instance in self.instances]
         return Contender(Entrant(name=name, kind="baseline", digest=digest(name)), cells)
 

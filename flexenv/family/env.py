@@ -111,8 +111,8 @@ class FlexCapFamilyEnv(GymnasiumConventions, OnFamily, gymnasium.Env[Observation
             check_choice("render_mode", render_mode, RENDER_MODES)
         self._simulator: FamilySimulator = FamilySimulator(family, split, max_products, None)
         self.render_mode = render_mode
-        self.observation_space = observation_space(self.max_products)
-        self.action_space = action_space(self.max_products)
+        self.observation_space = observation_space(self.max_products)  # type: ignore[assignment]
+        self.action_space = action_space(self.max_products)  # type: ignore[assignment]
         self._unused: list[tuple[Float32s, Floats, Observations, dict[str, Any]]] = []
         self._record, self._end = np.zeros(self._simulator.record_size), 0
 

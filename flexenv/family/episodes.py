@@ -69,7 +69,8 @@ class _Drawn(Episodes):
             **{row: getattr(plants, row)[:, None] for row in _BY_PLANT},
             **{row: getattr(plants, row) for row in _BY_PRODUCT},
         ).table
-        self._ahead = Ahead(*np.empty((2, HORIZON, family.max_products)), np.empty(HORIZON))
+        mean, std = np.empty((2, HORIZON, family.max_products))
+        self._ahead = Ahead(mean, std, np.empty(HORIZON))
 
     def problem(self, case: int) -> Instance | Replay:
         return self._family.problem(int(self._seeds[case]), self._split)

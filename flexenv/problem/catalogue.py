@@ -156,7 +156,7 @@ def _under_own_name(instance: Instance) -> Instance:
     return instance if instance.fingerprint == original.fingerprint else marked_as_edited(instance)
 
 
-def load_instance(source: InstanceLike = DEFAULT_INSTANCE) -> Instance:
+def load_instance(source: InstanceLike | Replay = DEFAULT_INSTANCE) -> Instance:
     """Load and validate an instance.
 
     Args:

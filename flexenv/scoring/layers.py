@@ -68,14 +68,14 @@ class Normaliser(NamedTuple):
         return cls("NormalizeObservation", layer.obs_rms, partial(_standardise, layer.obs_rms, layer.epsilon))
 
     @property
-    def count(self) -> float:
+    def seen(self) -> float:
         """The observations that it has seen."""
         parts = self.statistics.values() if isinstance(self.statistics, dict) else [self.statistics]
         return float(max((part.count for part in parts), default=0))
 
     @property
     def is_blank(self) -> bool:
-        return self.count < 1
+        return self.seen < 1
 
 
 def gives_masks(layer: Any) -> bool:

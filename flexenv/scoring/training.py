@@ -201,10 +201,10 @@ def check_normalisers(trained: Trained, normalisers: Sequence[Normaliser]) -> li
         if normaliser.is_blank and trained.steps:
             raise InputError(f"policy: this model's {normaliser.name} has no statistics; {GIVE_STATISTICS}")
         # In a vector, Gymnasium's wrapper counts the steps of one env alone.
-        if normaliser.name == "VecNormalize" and normaliser.count < trained.steps / 2:
+        if normaliser.name == "VecNormalize" and normaliser.seen < trained.steps / 2:
             doubts.append(
                 f"this model trained for {trained.steps:,} steps, but its VecNormalize has seen only "
-                f"{normaliser.count:,.0f}; unless it was frozen on purpose, {GIVE_STATISTICS}"
+                f"{normaliser.seen:,.0f}; unless it was frozen on purpose, {GIVE_STATISTICS}"
             )
     return doubts
 

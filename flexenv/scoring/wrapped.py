@@ -38,7 +38,7 @@ class ChainEnv(FlexCapEnv):
 
     def __init__(self, *settings: Any) -> None:
         super().__init__(*settings)
-        self.plans: list[Floats] = []
+        self.made: list[Floats] = []
         self.resume(None)
 
     def resume(self, options: dict[str, Any] | None) -> None:
@@ -49,10 +49,10 @@ class ChainEnv(FlexCapEnv):
         return self._observation.copy(), dict(self._info)
 
     def step(self, action: Any) -> Any:
-        if self.plans:
+        if self.made:
             raise InputError("wrap: a wrapper stepped the env twice in one step; let each step be one period")
         self._observation, reward, _, _, info = super().step(action)
-        self.plans.append(info["production"].copy())
+        self.made.append(info["production"].copy())
         return self._observation.copy(), reward, False, False, info
 
 
@@ -126,9 +126,9 @@ class Stack:
             observation, _, terminated, truncated, _ = self._env.step(action)
             if ended := terminated or truncated:
                 observation, _ = self._env.reset()
-        if not self.chain.plans:
+        if not self.chain.made:
             raise InputError("wrap: a wrapper did not step the env; let each step be one period")
-        return observation, ended, self.chain.plans.pop()
+        return observation, ended, self.chain.made.pop()
 
 
 def _row(batch: Any) -> Any:

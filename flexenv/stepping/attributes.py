@@ -1,7 +1,7 @@
 """The attributes that the single env, the vector env and the SB3 adapter share."""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,8 @@ class Fixed(Generic[Value]):
         self._name = name
 
     def __get__(self, env: "Simulated | None", owner: type | None = None) -> Value:
-        value: Value = self if env is None else getattr(env._simulator, self._name)  # noqa: SLF001
-        return value
+        value: Any = self if env is None else getattr(env._simulator, self._name)  # noqa: SLF001
+        return value  # type: ignore[no-any-return]
 
     def __set__(self, env: "Simulated", value: Value) -> None:
         if value != self.__get__(env):

@@ -213,7 +213,7 @@ def write_plant_observations(
         for i in range(len(rows) if flags else 0):
             rows[i, np.uint64(products + states[np.uint64(first + i)])] = 1.0
         for i in range(len(rows) if plant.carryover else 0):
-            kept = carried(plant, stock, np.uint64(first + i))
+            kept = carried(plant, stock, np.uint64(first + i))  # type: ignore[arg-type]
             rows[i, np.uint64(column + max(kept, 0))] = kept >= 0
 
 

@@ -97,7 +97,8 @@ class Simulator:
     @property
     def stock(self) -> Floats:
         """Packed, [row, env]. Writing to it changes the systems."""
-        return self._memory[self._kept_at.stock]
+        stock: Floats = self._memory[self._kept_at.stock]
+        return stock
 
     @property
     def states(self) -> Ints:

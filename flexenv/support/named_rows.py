@@ -99,6 +99,11 @@ class NamedRows:
         return cls(table)
 
     @classmethod
+    def rows_through(cls, name: str) -> int:
+        """The number of rows from the first to this one."""
+        return cls._fields[name].index + 1
+
+    @classmethod
     def empty(cls, shape: tuple[int, ...]) -> Self:
         """A table for a kernel to fill, if all its parts are rows. Read it only afterwards."""
         return cls(np.empty((len(cls._fields), *shape)))

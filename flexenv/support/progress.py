@@ -29,7 +29,7 @@ class _Lines(_Bar):
 
     def display(self, msg: str | None = None, pos: int | None = None) -> Any:
         now = time.time()
-        if msg is None and now >= max(self.start_t + self.delay, self._last_line + LOG_INTERVAL):
+        if msg is None and now >= max(self.start_t + (self.delay or 0), self._last_line + LOG_INTERVAL):
             self._last_line = now
             print(self, file=self.fp, flush=True)
         return False

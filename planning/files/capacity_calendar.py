@@ -103,7 +103,7 @@ class CapacityCalendar:
         ):
             if items:
                 warnings.append(f"{self.name}: {warning.format(some(items, 4))}")
-        return np.where(is_even, after[offsets], np.add.reduceat(after, offsets) / lengths)
+        return np.asarray(np.where(is_even, after[offsets], np.add.reduceat(after, offsets) / lengths))
 
 
 def _headed(sheet: Sheet, vocabulary: frozenset[str], taken: list[Column | None]) -> Column | None:

@@ -115,8 +115,8 @@ def _service_levels(
     shares = np.where(levels > 1, (levels / 100).round(12), levels)
     if (wrong := (shares < LOWEST_SERVICE) | (shares > HIGHEST_SERVICE)).any():
         raise InputError(
-            f"service-level: {names[wrong.argmax()]!r} has {levels[wrong][0]:g}; give the share of demand to "
-            f"meet from stock, from {LOWEST_SERVICE} to {HIGHEST_SERVICE}, such as 0.98 or 98%"
+            f"service-level: {names[int(wrong.argmax())]!r} has {levels[wrong][0]:g}; give the share of "
+            f"demand to meet from stock, from {LOWEST_SERVICE} to {HIGHEST_SERVICE}, such as 0.98 or 98%"
         )
     return shares
 

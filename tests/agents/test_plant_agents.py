@@ -7,14 +7,14 @@ import torch
 from stable_baselines3 import PPO
 
 from flexenv import InputError, UnsupportedError, evaluate
-from flexenv.agents import ProductPolicy, load_agent, train, training
+from flexenv.agents import ProductPolicy, load_agent, runs, train, training
+from flexenv.agents.learners.returns import _learned_values
 from flexenv.agents.networks.features.plant import PlantFeatures
 from flexenv.agents.networks.outputs import choice
 from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.outputs.smooth_rule import SmoothRule
-from flexenv.agents.networks.value_network import ValueNetwork
-from flexenv.agents.networks.valued_search import LAST, TAKEN
 from flexenv.agents.saved.run_folder import RunFolder
+from flexenv.agents.values.fitted import FittedNetwork
 from flexenv.baselines import optimal
 from flexenv.baselines.policies.plants.rule import RulePolicy
 from flexenv.baselines.policies.plants.rule_table import EVERYTHING, by_state, textbook_rule
@@ -27,7 +27,7 @@ from flexenv.scoring.score import Estimate
 
 BRIEF = {
     "pathwise": {"envs": 8, "steps": 288, "window": 4},
-    "pi": {"envs": 8, "steps": 432, "window": 8, "batches": 2},
+    "pi": {"start": "tuned", "envs": 8, "steps": 432, "window": 8, "batches": 2},
     "ppo": {"envs": 8, "steps": 192, "n_steps": 8, "batch_size": 32},
     "a2c": {"envs": 8, "steps": 192, "n_steps": 4},
     "sac": {"envs": 8, "steps": 48, "batch_size": 16},
@@ -90,7 +90,7 @@ def test_the_torch_rule_is_the_compiled_one(seed, random_plant):
 @pytest.mark.parametrize("algo", BRIEF)
 def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, monkeypatch):
     costs, write = list(range(100, 0, -1)), RunFolder.write
-    monkeypatch.setattr(training, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
+    monkeypatch.setattr(runs, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
 
     def run(**options):
         instance = line if algo == "pathwise" else machine
@@ -117,7 +117,7 @@ def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, mon
 @pytest.mark.parametrize(
     ("algo", "settings"),
     [
-        ("pi", {"steps": 200_000}),
+        ("pi", {"start": "tuned", "steps": 200_000}),
         ("pathwise", {"steps": 80_000, "envs": 32}),
         ("ppo", {"steps": 80_000, "envs": 64, "batch_size": 256, "noise": 0.2}),
     ],
@@ -147,7 +147,7 @@ def test_batches_are_honoured_or_refused(plant):
     instance = plant(12, dict(demand=3, min_batch=5), dict(demand=2, batch_multiple=4, setup_cost=9))
     for algo in ("pi", "pathwise"):
         with pytest.raises(UnsupportedError, match=r"use pi, auto or ppo|min_batch, batch_multiple"):
-            train(instance, algo=algo)
+            train(instance, algo=algo, settings={"start": "rule"})
     agent = train(instance, algo="ppo", settings={**BRIEF["ppo"], "checkpoints": 1})
     first, second = agent(np.random.default_rng(0).integers(-9, 9, (200, 2))).T
     assert (first[first > 0].min(), set(second)) == (5, {0, 4, 8, 12})
@@ -171,7 +171,7 @@ def test_product_policy_says_when_it_assumes_the_instance():
 
 
 def test_policy_iteration_nears_the_optimum_with_set_ups(machine):
-    agent = train(machine, algo="auto", steps=500_000, settings={"checkpoints": 1})
+    agent = train(machine, algo="auto", steps=500_000, settings={"start": "tuned", "checkpoints": 1})
     best = optimal(machine).optimum.cost
     assert (agent.description.algo, agent.history[0]["validation/cost"] > 1.05 * best) == ("pi", True)
     assert evaluate(agent, machine, periods=100_000).cost < 1.015 * best
@@ -181,28 +181,25 @@ def test_policy_iteration_nears_the_optimum_with_set_ups(machine):
 def test_the_search_gives_feasible_plans_and_prices_them_as_the_network_does(seed, random_plant):
     model = model_of(random_plant(seed, 5))
     torch.manual_seed(seed)
-    network, chains = (
-        ValueNetwork(model, 8, residual_of(model)),
-        Chains(model, stream_keys(seed, 1, 40)),
-    )
+    network, chains = FittedNetwork(model, 8, residual_of(model)), Chains(model, stream_keys(seed, 1, 40))
     torch.nn.init.normal_(network.weights)
     network.follow_values()
-    policy = network.policy()
+    tables = network.tabulate()
     for _ in range(8):
-        plans = policy.plans(chains.stock, chains.states).T
+        plans = tables.search.plans(chains.stock, chains.states).T
         assert check_plans(plans, model.plant, chains.stock, chains.states).tolist() == plans.tolist()
-        states, [block] = chains.states, chains.blocks(1)
-        [record] = policy.explore(chains.stock, block, 0.5, network.scale)[1]
-        rows, weights, known = network.rows(record[:5].T, states, record[LAST].astype(int))
-        assert network(rows, weights).detach().numpy() + known == pytest.approx(
-            record[TAKEN], abs=1e-3 * network.scale, rel=1e-4
+        states, [block] = chains.states, chains.blocks(2)
+        rollout = tables.search.explore(chains.stock, block, 2, (0.5, network.scale))
+        learned = network.scale * _learned_values(tables, rollout, states).detach().numpy()
+        assert learned + rollout.shares.period_cost[0].sum(axis=1) == pytest.approx(
+            rollout.totals.taken[0], abs=1e-3 * network.scale, rel=1e-4
         )
-        assert not model.carryover or record[LAST].tolist() == chains.stock[-1].tolist()
+        assert not model.carryover or rollout.totals.keeper[1].tolist() == chains.stock[-1].tolist()
 
 
 def test_a_run_that_only_harms_the_rule_warns_and_keeps_it(machine, monkeypatch):
     costs = [10, 20]
-    monkeypatch.setattr(training, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
+    monkeypatch.setattr(runs, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
     with pytest.warns(training.DivergenceWarning, match="checkpoint at 0 steps"):
         agent = train(machine, algo="pi", settings={**BRIEF["pi"], "checkpoints": 1})
     model = model_of(machine)

@@ -7,11 +7,12 @@ import pytest
 import torch
 
 from flexenv import UnsupportedError, evaluate, generate_instance
-from flexenv.agents import load_agent, train, training
+from flexenv.agents import load_agent, runs, train, training
 from flexenv.agents.learners.sb3 import TrainingEnv
 from flexenv.agents.networks.outputs import choice
 from flexenv.agents.networks.outputs.path_residual import PathResidual
-from flexenv.agents.networks.value_network import ValueNetwork
+from flexenv.agents.search.policy import SearchPolicy
+from flexenv.agents.values.fitted import FittedNetwork
 from flexenv.baselines import af, tuned
 from flexenv.baselines.policies.fitting.evolution import Evolution
 from flexenv.baselines.policies.plants import lookahead
@@ -41,7 +42,7 @@ def poor_rule(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def nothing_learned(monkeypatch):
     costs = [10, 10.1]
-    monkeypatch.setattr(training, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 1.0))
+    monkeypatch.setattr(runs, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 1.0))
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +70,7 @@ def visited(model, policy, count=200):
         ("core/n10-v1", "ppo", {"envs": 12, "split_critic": True}, "tuned"),
         ("core/n10-v1", "sac", {}, "scratch"),
         ("frontier/pipeline-v1", "pathwise", {}, "rule"),
-        ("frontier/n20-v1", "auto", {}, "tuned"),
+        ("frontier/n20-v1", "auto", {}, "generalist"),
     ],
 )
 def test_the_start_follows_from_the_instance_and_gives_way_to_other_settings(instance, algo, settings, start):
@@ -122,9 +123,10 @@ def test_among_many_products_untrained_values_are_as_good_as_the_priced_ones(poo
     instance = generate_instance(13, load=0.7, setup_cost=200, setup_time=5)
     model = model_of(instance)
     start = choice.fitted_residual(model, "tuned", 0)
-    network = ValueNetwork(model, 8, start)
+    network = FittedNetwork(model, 8, start)
     network.follow_values()
-    ours, theirs = (evaluate(each, instance, periods=1).cost for each in (network.policy(), start.baseline))
+    policy = SearchPolicy("pi", model, network.tabulate().search)
+    ours, theirs = (evaluate(each, instance, periods=1).cost for each in (policy, start.baseline))
     assert ours != theirs
     assert ours < 1.005 * theirs
 

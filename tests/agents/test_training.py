@@ -9,7 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from flexenv import ConvergenceError, InputError, TooLargeError, evaluate
-from flexenv.agents import ALGORITHMS, load_agent, train, training
+from flexenv.agents import ALGORITHMS, load_agent, runs, train
 from flexenv.agents.learners.pathwise import Pathwise
 from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.agents.training import DivergenceWarning
@@ -34,7 +34,7 @@ def briefly(instance, algo="pathwise", settings=(), **options):
 def validation_costs(monkeypatch):
     """Replace validation by the costs in the returned list, which by default keep falling."""
     costs = list(range(100, 0, -1))
-    monkeypatch.setattr(training, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
+    monkeypatch.setattr(runs, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
     return costs
 
 
@@ -104,7 +104,7 @@ def test_the_best_checkpoint_or_its_latest_tie_is_kept(seasonal, tmp_path, monke
         plans.append(agent([1, 2, 3], 0).tolist())
         return Estimate(costs[len(plans) - 1], half_width)
 
-    monkeypatch.setattr(training, "Validator", lambda *_: validate)
+    monkeypatch.setattr(runs, "Validator", lambda *_: validate)
     agent = briefly(seasonal, out=tmp_path)
     assert agent([1, 2, 3], 0).tolist() == load_agent(tmp_path)([1, 2, 3], 0).tolist() == plans[kept]
     assert plans.count(plans[kept]) == 1

@@ -149,7 +149,7 @@ def race(model: Model, rolls: Sequence[Roller], seed: int, effort: float = 1.0) 
     running, excess = np.arange(len(rolls)), np.zeros(len(rolls))
     sums = np.empty((len(rolls), 1 + CONTROL_VARIATES, 0))
     for _ in range(max(round(effort * RACE_WORK / (count * periods * model.products)), 2)):
-        sums = np.concatenate([sums, trials.run([rolls[each] for each in running], stocks)], axis=2)
+        sums = np.concatenate([sums, trials.run([rolls[int(each)] for each in running], stocks)], axis=2)
         leader = sums[sums[:, 0].mean(axis=1).argmin()]
         means, errors = np.array([_excess(each, leader) for each in sums]).T
         excess[running] = (means - means.min()) / max(leader[0].mean(), 1e-300)

@@ -39,7 +39,9 @@ def _batch_cycles(plant: Plant, rates: Floats) -> Floats:
 def cycle_lengths(plant: Plant, rates: Floats, capacity: float) -> Floats:
     """The periods between a product's economic lots."""
     costs = _priced_setups(plant, rates, capacity)
-    return np.sqrt(2 * costs / np.maximum(plant.holding * rates, 1e-12)).clip(min=_batch_cycles(plant, rates))
+    return np.asarray(
+        np.sqrt(2 * costs / np.maximum(plant.holding * rates, 1e-12)).clip(min=_batch_cycles(plant, rates))
+    )
 
 
 def _full_levels(plant: Plant, outlook: Outlook, needed: Floats, costs: Floats) -> Floats:

@@ -78,7 +78,7 @@ class PricedPolicies:
         self._time_price = (model.state_law @ market.prices[CAPACITY] + cost / 4) / model.mean_capacity
 
         self._indices, starts = _indices(programs)
-        terms = self._terms = Terms(np.zeros((Terms.run_ahead.index + 1, model.products)))
+        terms = self._terms = Terms(np.zeros((Terms.rows_through("run_ahead"), model.products)))
         for n, first in kind.items():
             place = list(market.programs).index(first)
             own = programs[place]

@@ -308,7 +308,7 @@ class RankingPolicy(KernelPolicy):
             values,
             self._best,
             changes,
-            np.empty((_Survey.chosen_lot.index + 1, products)),
+            np.empty((_Survey.rows_through("chosen_lot"), products)),
             np.empty((products, OPTION_ROWS, 2 * LOTS + 3)),
             np.empty((products + 1, 2, MAX_CELLS + products + 2)),
             *np.empty((3, products), np.int64),

@@ -45,7 +45,7 @@ class RuleRows(NamedRows):
     lead_demand = row()  # in each period of the lead time
 
 
-RULE_ROWS = RuleRows.lead_demand.index + 1
+RULE_ROWS = RuleRows.rows_through("lead_demand")
 
 # The rows that each baseline fits.
 BASE_STOCK = "target", "weight", "floor", "floor_weight"

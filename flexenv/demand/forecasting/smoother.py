@@ -44,7 +44,9 @@ class Smoother:
 
     def forecast(self, number: int, count: int) -> Floats:
         """[period, product], for `count` periods from this number."""
-        return self._level * self._factors[self._timeline.starting(number, count) % len(self._factors)]
+        return np.asarray(
+            self._level * self._factors[self._timeline.starting(number, count) % len(self._factors)]
+        )
 
     def outlook(self, number: int, count: int) -> Outlook:
         """For whole seasons, of at least `count` periods, with the errors of one period's forecasts."""

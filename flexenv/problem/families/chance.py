@@ -66,7 +66,7 @@ def bell(stream: Keys) -> float:
     stream[0] += GOLDEN
     bits, total = random_bits(stream[0], 0), 0
     for quarter in range(4):
-        total += np.int64((bits >> np.uint64(16 * quarter)) & _QUARTER)
+        total += np.int64((bits >> np.uint64(16 * quarter)) & _QUARTER)  # type: ignore[assignment]
     return (total / 0xFFFF - 2) * math.sqrt(3)
 
 

@@ -40,7 +40,7 @@ class PlantDraws(NamedTuple):
 
     @classmethod
     def blank(cls, cases: int, states: int, products: int) -> "PlantDraws":
-        return cls(
+        return cls(  # type: ignore[call-arg]
             *np.zeros((2, cases), np.int64),
             *np.zeros((3, cases)),
             *np.zeros((11, cases, products)),

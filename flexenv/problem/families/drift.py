@@ -62,7 +62,7 @@ class DriftDraws(NamedTuple):
             np.zeros((cases, periods + horizon)),
         )
         by_product, season = np.zeros((3, cases, products)), np.zeros(cases, np.int64)
-        return cls(plants, demand, level, error, pattern, capacity, *by_product, season)
+        return cls(plants, demand, level, error, pattern, capacity, *by_product, season)  # type: ignore[call-arg]
 
 
 class Scratch(NamedTuple):

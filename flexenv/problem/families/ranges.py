@@ -164,7 +164,7 @@ class DriftRanges(Ranges):
 
 # One layout for both kinds, so that the kernel that draws a plant is compiled once.
 _FIELDS = PlantRanges.model_fields | DriftRanges.model_fields
-_LAYOUT = [(name, float, (2,) if field.annotation == Pair else ()) for name, field in _FIELDS.items()]
+_LAYOUT = [(name, float, (2,) if field.annotation == Pair else ()) for name, field in _FIELDS.items()]  # type: ignore[comparison-overlap]
 
 
 def as_record(ranges: Ranges) -> NDArray[Any]:

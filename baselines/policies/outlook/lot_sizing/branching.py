@@ -25,9 +25,9 @@ def _solver_for(program: LinearProgram) -> Any:
     model.row_lower_, model.row_upper_ = program.limits
     model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr.tolist(), matrix.indices.tolist()
     model.a_matrix_.value_ = matrix.data.tolist()
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     for option, value in _OPTIONS.items():
-        solver.setOptionValue(option, value)
+        solver.setOptionValue(option, value)  # type: ignore[arg-type]
     solver.passModel(model)
     return solver
 

@@ -82,7 +82,7 @@ class LotSizing(LinearProgram):
         lot = np.maximum(lot, self.least)
         lasts = (lot / np.maximum(self.rates, 1e-300)).clip(1, len(is_open))
         waits = (lasts[:, None] - span).clip(min=0) / 2  # a slice's cost counts the wait within its span
-        unit_cost = self.settings.later * ((plant.setup_cost / lot)[:, None] + plant.holding[:, None] * waits)
+        unit_cost = (plant.setup_cost / lot)[:, None] + plant.holding[:, None] * waits
         of_lots = (unit_cost * sold)[:, :, None]
         in_blocks = (
             np.minimum.reduceat(np.where(is_open, cost[:, :, :-1], np.inf), self.blocks, axis=2) + of_lots

@@ -9,7 +9,7 @@ from flexenv.baselines.policies.outlook.lot_sizing.settings import Settings
 from flexenv.demand.outlook import Outlook
 from flexenv.plant.plant import Plant
 from flexenv.plant.stock import Stock
-from flexenv.support.compiled import Floats
+from flexenv.support.compiled import Floats, Ints
 
 VARIATION = 0.1, 3.0  # the gamma law's coefficient of variation is kept within these
 
@@ -55,7 +55,6 @@ class Requirements(NamedTuple):
     mean: Floats
     std: Floats
     variation: Floats
-    gamma: bool = True
 
     @classmethod
     def of(cls, plant: Plant, outlook: Outlook, stock: Stock, settings: Settings) -> "Requirements":
@@ -73,29 +72,24 @@ class Requirements(NamedTuple):
 
         std = np.sqrt(total(variance, settings.memory).clip(min=0))
         variation = std / np.maximum(total(mean, settings.memory), std / VARIATION[1] + 1e-300)
-        return cls(total(mean, 1) - stock.position, std, variation.clip(*VARIATION), settings.gamma)
+        return cls(total(mean, 1) - stock.position, std, variation.clip(*VARIATION))
 
-    def quantiles(self, chances: Floats, periods: Floats) -> Floats:
+    def quantiles(self, chances: Floats, periods: Ints) -> Floats:
         """[product, k], for `chances` [product, k or 1] in the `periods` [k]."""
-        mean, std, variation = (part[:, periods] for part in self[:3])
-        if not self.gamma:
-            return np.asarray(mean + std * special.ndtri(chances))
+        mean, std, variation = (part[:, periods] for part in self)
         shape = variation**-2
         return np.asarray(mean + std * variation * (special.gammaincinv(shape, chances) - shape))
 
     def above(self, levels: Floats) -> Floats:
         """The expected requirement above `levels` [product, level], as [product, level, period]."""
         excess = self.mean[:, None] - levels[:, :, None]
-        if not self.gamma:
-            return _expected_excess(excess, self.std[:, None])
         shape, scale = (
             np.broadcast_to(each[:, None], excess.shape)
             for each in (self.variation**-2, self.std * self.variation)
         )
         expected = excess.clip(min=0)
-        near = (excess < shape * scale) & (
-            -excess < scale * (5 * np.sqrt(shape) + 15)
-        )  # elsewhere it is exact
+        # Far from the mean that is exact.
+        near = (excess < shape * scale) & (-excess < scale * (5 * np.sqrt(shape) + 15))
         shape, scale, excess = shape[near], scale[near], excess[near]
         x = shape - excess / scale
         density = np.exp(special.xlogy(shape, x) - x - special.gammaln(shape))

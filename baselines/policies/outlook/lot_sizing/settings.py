@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults were chosen on validation replays of `drift-v1`, by `benchmarks/milp.py`.
+    """The defaults were chosen on validation replays of `drift-v1`, by `benchmarks/planners.py`.
 
     Attributes:
         detailed: The first periods, each of which has its own set-ups. Later ones are pooled in blocks.
@@ -23,6 +23,3 @@ class Settings:
     spread: float = 1.0
     memory: float = 0.3
     reliable: float = 0.9
-    gamma: bool = True
-    later: float = 1.0
-    horizon: int = 99
