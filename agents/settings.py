@@ -73,15 +73,14 @@ class FamilySettings(PolicyIterationSettings):
 
     start: Literal["scratch"] = "scratch"  # type: ignore[assignment]
     network: Literal["shared"] = "shared"
-    steps: Count = 50_000_000
+    steps: Count = 130_000_000
     envs: Annotated[Count, Field(ge=2, le=4096)] = 256
-    learning_rate: Positive = 0.003
+    learning_rate: Positive = 0.002
     width: Annotated[Count, Field(le=256)] = GENERALIST_WIDTH
-    checkpoints: Annotated[Count, Field(le=10_000)] = 25
+    checkpoints: Annotated[Count, Field(le=10_000)] = 20
     window: Annotated[Count, Field(le=256)] = 32
     batches: Annotated[Count, Field(le=64)] = 4
-    trace: Share = 0.6
-    noise: Spread = 0.3
+    noise: Spread = 0.6
 
 
 class SB3Settings(Settings):

@@ -39,6 +39,7 @@ from flexenv.problem.replay import Replay
 from flexenv.scoring.adapters import as_problem
 from flexenv.scoring.assuming import check_assumed
 from flexenv.scoring.evaluation import evaluate
+from flexenv.scoring.policy import Policy
 from flexenv.scoring.rollout import warm_up_periods
 from flexenv.scoring.score import Estimate, Score
 from flexenv.support.errors import ConvergenceError, InputError, check_choice
@@ -360,7 +361,7 @@ def compare(
     if isinstance(problem, Instance):
         warm_up_periods(model_of(problem))
     scores, base_stocks, fallbacks, errors = {}, {}, {}, {}
-    policy: PolicyLike
+    policy: Policy
     with progress("comparing", len(names) + len(agents), "policies") as bar:
         for name in [*names, *agents]:
             try:

@@ -93,11 +93,13 @@ def _own_programs(stages: Stages, sizes: Sizes, most_knots: int) -> Programs:
     stock, capacity = knots(low, step, core, TAIL), stages.capacity[..., None]
     is_limited = (sizes.setup_price[:, None] > 0) | (plant.loses_sales.any() & ~plant.loses_sales)
     limit = np.where(is_limited | (capacity <= 0), capacity, np.inf)
+    # With carry-over, a set-up may cut short another product's run, which must then be set up again.
+    cut_short = plant.carryover * sizes.setup_price * sizes.rate * plant.use / (2 * sizes.capacity[:, None])
     items = Items.pack(
         low.shape,
         low=low,
         density=1 / step,
-        setup_price=sizes.setup_price,
+        setup_price=sizes.setup_price + cut_short.sum(axis=1, keepdims=True) - cut_short,
         # The set-up is worth most to the product with the dearest cycle, which it would save.
         rent=(2 * sizes.frequency * sizes.setup_price).max(axis=1, keepdims=True) * (plant.products > 1),
         steepest=np.inf,

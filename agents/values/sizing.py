@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
     rate: Floats  # of demand; above 0
     spread: Floats  # of demand over the lead time and a period; above 0
     batch: Floats  # the smallest, or 0 for a product without batches
-    lot: Floats
+    lot: Floats  # the stock that a run adds
     frequency: Floats  # of set-ups
     setup_price: Floats  # a set-up's cost, with its time priced
     width: Floats  # the standard deviation of stock over a cycle
@@ -84,6 +84,8 @@ def sizes_of(stages: Stages) -> Sizes:
         lot = np.minimum(lot, (capacities.max(axis=1)[:, None] - plant.setup_time).clip(min=0) / plant.use)
     lot = np.maximum(lot * (plant.products > 1 or not plant.carryover), batch)
     frequency = rate / np.maximum(lot, rate) * (setup_price > 0)
+    if plant.carryover:  # a run lasts for periods, in which much of its lot is sold
+        lot = np.maximum(lot * (1 - rate * plant.use / capacity[:, None]).clip(min=0.2), batch)
     setup_time = np.minimum(frequency @ plant.setup_time, spare)
     busy_setup_time = setup_time / 2  # lots grow with a backlog
     if not plant.carryover:  # but each period of work starts with a set-up
