@@ -72,7 +72,12 @@ class DifferentiableSimulator:
         return torch.as_tensor(np.array(values), dtype=self._dtype, device=self._device)
 
     def reset(self, num_envs: int, *, seed: int = 0) -> State:
-        """The environment's start. Demand will come from the seed's training stream, which no score uses."""
+        """The environment's start. Demand will come from the seed's training stream, which no score uses.
+
+        Args:
+            num_envs: The number of cases.
+            seed: Fixes the demand.
+        """
         model = self._model
         check_count("num_envs", num_envs, 1, MAX_CELLS // len(model.initial))
         start = Stock.of(model.plant, model.initial[:, None])
@@ -91,7 +96,13 @@ class DifferentiableSimulator:
         return (plans > 0) & (torch.arange(plans.shape[1], device=plans.device) != state.setup[:, None])
 
     def advance(self, state: State, plans: Tensor, demand: Tensor) -> tuple[State, Tensor]:
-        """Unchecked: the next state but for its demand state, and the stock that met `demand`."""
+        """Unchecked: the next state but for its demand state, and the stock that met `demand`.
+
+        Args:
+            state: From `reset` or `step`.
+            plans: Feasible quantities, [case, product].
+            demand: [case, product].
+        """
         setup = state.setup
         if self._model.carryover:
             new = self._new_setups(state, plans)
@@ -109,9 +120,12 @@ class DifferentiableSimulator:
         ), levels
 
     def step(self, state: State, plans: Tensor, demand: Tensor | None = None) -> tuple[State, Tensor]:
-        """The next state and each case's cost, for `plans` [case, product].
+        """The next state and each case's cost.
 
-        `demand` replaces the drawn one.
+        Args:
+            state: From `reset` or `step`.
+            plans: Feasible quantities, [case, product].
+            demand: Replaces the drawn one.
         """
         for field, values in (("plans", plans), ("demand", demand)):
             if values is not None and values.shape != state.inventory.shape:

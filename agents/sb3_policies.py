@@ -78,6 +78,20 @@ class ProductPolicy(ActorCriticPolicy):
     """The shared network for PPO and A2C: pass `policy_kwargs={"instance": ...}` with the env's instance.
 
     Products share the spread of the noise too, so no weight depends on their number.
+
+    Args:
+        observation_space: The env's.
+        action_space: The env's.
+        lr_schedule: SB3 gives it.
+        instance: The env's instance, from which the features are computed.
+        network: "shared", or "mlp" for a plain network over all products.
+        width: Of the hidden layers.
+        noise: The first standard deviation of the exploration.
+        split_critic: Whether the critic has a value for each product.
+        use_sde: Must be false.
+        optimizer_class: One of torch's.
+        optimizer_kwargs: Its options.
+        rule: On a plant, the table of the rule whose features are read. By default it has textbook levels.
     """
 
     def __init__(
@@ -96,7 +110,6 @@ class ProductPolicy(ActorCriticPolicy):
         optimizer_kwargs: dict[str, Any] | None = None,
         rule: Floats | None = None,
     ) -> None:
-        """A plant is seen through a `rule`'s table, by default one of textbook levels."""
         check_choice("network", network, NETWORKS)
         if use_sde:
             raise InputError("use_sde: ProductPolicy has its own noise; leave use_sde off")

@@ -1,6 +1,7 @@
 """The native vector environment in stable-baselines3's own interface, which is not Gymnasium's."""
 
 from collections.abc import Sequence
+from functools import wraps
 from typing import Any
 
 import gymnasium
@@ -37,11 +38,6 @@ class FlexCapVecEnv(Simulated, VecEnv):
         shared_demand: Each run of this many neighbouring envs meets the same demand.
     """
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Any:
-        if "family" in named or (arguments and is_family(arguments[0])):
-            return FamilyVecEnv(*arguments, **named)
-        return super().__new__(cls)
-
     def __init__(
         self,
         instance: InstanceLike = DEFAULT_INSTANCE,
@@ -60,6 +56,12 @@ class FlexCapVecEnv(Simulated, VecEnv):
         super().__init__(num_envs, codec.observation_space(), codec.action_space())
         self._elapsed = 0
         self.seed(int(np.random.default_rng().integers(MAX_SEED)))
+
+    @wraps(__init__, assigned=())  # so that help() shows its arguments
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        if "family" in named or (arguments and is_family(arguments[0])):
+            return FamilyVecEnv(*arguments, **named)
+        return super().__new__(cls)
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed the next `reset`.

@@ -90,6 +90,7 @@ class Reproduction:
     entries: tuple[Entry, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Every number, ready for JSON."""
         return {
             "format_version": FORMAT_VERSION,
             "flexcap_version": flexenv.__version__,
@@ -147,7 +148,11 @@ class Reproduction:
         return Table("table instance column product printed ours half_width deviation".split(), rows)  # noqa: SIM905
 
     def render(self, format: str = "table") -> str:
-        """The tables and a summary. CSV has one header, and a row for each number."""
+        """The tables and a summary. CSV has one header, and a row for each number.
+
+        Args:
+            format: "table", "markdown", "csv" or "latex".
+        """
         if format == "csv":
             return self._listing().render(format)
         tables = [self._side_by_side(table) for table in sorted({entry.table for entry in self.entries})]
@@ -166,7 +171,14 @@ def reproduce(
     seed: int = 0,
     periods: int | None = None,
 ) -> Reproduction:
-    """Recompute the chosen tables under the `printed` or the `stated` reading (docs/paper.md)."""
+    """Recompute the chosen tables under the `printed` or the `stated` reading (docs/paper.md).
+
+    Args:
+        tables: Their numbers in the paper.
+        reading: "printed" or "stated".
+        seed: Fixes the fits and the scores.
+        periods: To simulate for each score. By default, as many as `evaluate` takes.
+    """
     check_choice("reading", reading, READINGS)
     seed, chosen = check_seed(seed), {check_count("tables", table, 1, 10) for table in tables}
     if not chosen:

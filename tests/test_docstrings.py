@@ -25,9 +25,10 @@ def callables(name, thing):
         return
     if is_ours(thing.__init__) and not dataclasses.is_dataclass(thing):
         yield name, thing.__init__, f"{inspect.getdoc(thing) or ''}\n\n{inspect.getdoc(thing.__init__)}"
-    libraries = [base for base in thing.__mro__ if not base.__module__.startswith("flexenv")]
+    documented = [base for base in thing.__mro__ if not base.__module__.startswith("flexenv")]
+    documented += [base for base in thing.__mro__[1:] if base.__module__ == "flexenv.scoring.plant_policy"]
     for key, member in vars(thing).items():
-        if any(hasattr(base, key) for base in libraries):  # Gymnasium and SB3 document their own interfaces
+        if any(hasattr(base, key) for base in documented):  # Gymnasium's, SB3's and the scorer's interfaces
             continue
         if not key.startswith("_") and is_ours(function := getattr(member, "__func__", member)):
             yield f"{name}.{key}", function, inspect.getdoc(getattr(thing, key))

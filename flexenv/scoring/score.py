@@ -48,7 +48,11 @@ class Score:
         return math.isfinite(self.cost)
 
     def difference(self, other: "Score") -> Estimate:
-        """This cost minus the other's, paired on their common demand."""
+        """This cost minus the other's, paired on their common demand.
+
+        Args:
+            other: A score on the same instance, with the same seed.
+        """
         if self.demand_id != other.demand_id:
             raise InputError("difference: score both policies with the same instance, seed and periods")
         if not (self.stable and other.stable):

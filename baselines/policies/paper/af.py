@@ -16,6 +16,11 @@ def af_path(model: Model) -> Floats:
 
 
 def af(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """Aviv and Federgruen: aim at the bound's total stock, and split it at least cost for this period."""
+    """Aviv and Federgruen: aim at the bound's total stock, and split it at least cost for this period.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     return BaseStockPolicy("af", model, af_path(model), seed)

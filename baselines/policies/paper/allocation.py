@@ -142,8 +142,14 @@ class BaseStockPolicy(KernelPolicy):
 
     Call it with net inventories (one state, or a row each) and, if the instance has them, demand states
     and the pipeline, which counts as stock.
-    `base_stocks` is [product], or [state, product] where they follow the demand state. `parameters`
-    holds what fitting chose, such as `weights` or `order`.
+    `base_stocks` is [product], or [state, product] where they follow the demand state.
+
+    Args:
+        name: For tables.
+        model: The instance that it plans.
+        path: Each product's stock as the total falls from the base-stocks, which a fitter computes.
+        seed: The one that it was fitted with.
+        parameters: What fitting chose, such as `weights` or `order`.
     """
 
     # Inventory positions move as the paper's stock does, whatever the lead times and shifts.

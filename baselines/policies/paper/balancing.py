@@ -122,7 +122,13 @@ def _priority_policy(
 
 
 def weighted_balancing(instance: InstanceLike, weights: ArrayLike, *, seed: int = 0) -> BaseStockPolicy:
-    """Equalise shortfall / weight, so a product with a small weight is served first."""
+    """Equalise shortfall / weight, so a product with a small weight is served first.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        weights: A positive number for each product.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     try:
         alphas = np.array(weights, dtype=float)
@@ -135,7 +141,12 @@ def weighted_balancing(instance: InstanceLike, weights: ArrayLike, *, seed: int 
 
 
 def symmetric(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """Equalise the shortfalls."""
+    """Equalise the shortfalls.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     return _balancing_policy(
         "symmetric", model, np.ones(model.products), _best_symmetric(model, seed).base_stocks, seed
@@ -145,7 +156,13 @@ def symmetric(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> Ba
 def priority(
     instance: InstanceLike = DEFAULT_INSTANCE, *, order: Sequence[int] | None = None, seed: int = 0
 ) -> BaseStockPolicy:
-    """Fill shortfalls in `order` (product positions from 0); by default, the best order found."""
+    """Fill the products' shortfalls in a fixed order.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        order: The products' positions, from 0. By default, the best order found.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     if order is None:
         order, fit = _best_priority(model, seed)
@@ -157,7 +174,12 @@ def priority(
 
 
 def search(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """The best weights 1, m, m**2, ... over the orders tried, from m = 1 (symmetric) up to priority."""
+    """The best weights 1, m, m**2, ... over the orders tried, from m = 1 (symmetric) up to priority.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     even = np.ones(model.products), _best_symmetric(model, seed)
     weights, fit = min(even, _best_geometric(model, seed), key=lambda candidate: candidate[1].cost)
@@ -168,7 +190,12 @@ def search(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseS
 
 
 def da(instance: InstanceLike = DEFAULT_INSTANCE, *, seed: int = 0) -> BaseStockPolicy:
-    """DeCroix and Arreola-Risa: equalise stock / base-stock, at the best multiple of newsvendor levels."""
+    """DeCroix and Arreola-Risa: equalise stock / base-stock, at the best multiple of newsvendor levels.
+
+    Args:
+        instance: A name, a file or an `Instance`.
+        seed: Of the demand that it is fitted on.
+    """
     model = model_of(load_instance(instance))
     newsvendor = Shortfalls.none(model).best_base_stocks()
     newsvendor = np.where(model.lead_time, model.state_law @ model.levels.base, newsvendor)
