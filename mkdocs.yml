@@ -53,6 +53,8 @@ nav:
       - suites.md
   - Train an agent:
       - environment.md
+      - family.md
+      - generalist.md
       - agents.md
       - ecosystem.md
   - Score it:

@@ -9,13 +9,19 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[1]
 PACKAGES = (
     "flexenv",
+    "flexenv.family",
     "flexenv.baselines",
     "flexenv.agents",
     "flexenv.experiments",
     "flexenv.experiments.leaderboard",
     "flexenv.planning",
 )
-ENVIRONMENTS = ("flexenv.env.FlexCapEnv", "flexenv.vector.FlexCapVectorEnv")
+ENVIRONMENTS = (
+    "flexenv.env.FlexCapEnv",
+    "flexenv.vector.FlexCapVectorEnv",
+    "flexenv.family.env.FlexCapFamilyEnv",
+    "flexenv.family.env.FlexCapFamilyVectorEnv",
+)
 
 
 def reference() -> dict[str, list[str]]:

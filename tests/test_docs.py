@@ -35,6 +35,12 @@ def test_the_environment_page_plays_a_baseline(run):
     assert -300 < run("docs/environment.md")["mean_return"] / 1000 < -60
 
 
+def test_the_family_page_scores_a_model_and_inverts_the_action_map(run):
+    names = run("docs/family.md")
+    assert names["score"].cost > 0
+    assert names["actions"] == pytest.approx(0)
+
+
 def test_the_evaluation_page_scores_a_policy(run):
     assert run("docs/evaluation.md")["score"].stable
 

@@ -158,4 +158,4 @@ def test_the_shipped_agents_beat_the_rule_on_drifting_demand(agent):
     rule = [evaluate(fit_policy("zero_action", each), each).cost for each in replays]
     assert np.log(np.divide(own, rule)).mean() < 0
     with pytest.raises(InputError, match="use generalist"):
-        load_agent("pi", load_problem("drift/00-v1"))
+        load_agent("pi", load_problem("drift/01-v1"))

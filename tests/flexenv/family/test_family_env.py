@@ -132,7 +132,7 @@ def test_the_zero_action_is_near_the_optimum_with_set_ups():
 
 
 def test_the_env_plays_a_replay_as_the_scorer_does():
-    replay = load_problem("drift/00-v1")
+    replay = load_problem("drift/01-v1")
     env, costs, ended = gym.make(ID, max_episode_steps=-1), [], False
     env.reset(seed=0, options={"instance": replay})
     while not ended:
@@ -149,7 +149,7 @@ def test_a_plain_sb3_model_is_scored_on_any_plant_that_it_has_room_for():
     model = PPO("MultiInputPolicy", gym.make(ID), n_steps=16, batch_size=16, seed=0).learn(16)
     for parameter in model.policy.action_net.parameters():
         parameter.data.zero_()
-    for problem in ("frontier/everything-v1", "stated/t9r7", load_problem("drift/00-v1")):
+    for problem in ("frontier/everything-v1", "stated/t9r7", load_problem("drift/01-v1")):
         options = {"periods": 2000} if isinstance(problem, str) else {}
         rule = evaluate(fit_policy("zero_action", problem), problem, **options)
         assert evaluate(model, problem, **options).cost == pytest.approx(rule.cost)
