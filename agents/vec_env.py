@@ -27,7 +27,7 @@ class FlexCapVecEnv(Simulated, VecEnv):
     infos are empty, since filling them would cost far more than the step; `record` holds the last
     step's figures. With discrete actions they hold `action_mask`, and MaskablePPO needs no wrapper.
 
-    Given a family's name, or `family=`, it makes the same for `FlexCapFamily-v0`, with that env's arguments.
+    Given a family, a list or `family=`, it makes the same for `FlexCapFamily-v0`, with that env's arguments.
 
     Args:
         instance: A catalogue name, a file's path, a dict or an `Instance`.
@@ -59,7 +59,7 @@ class FlexCapVecEnv(Simulated, VecEnv):
 
     @wraps(__init__, assigned=())  # so that help() shows its arguments
     def __new__(cls, *arguments: Any, **named: Any) -> Any:
-        if "family" in named or (arguments and is_family(arguments[0])):
+        if "family" in named or (arguments and (isinstance(arguments[0], list) or is_family(arguments[0]))):
             return FamilyVecEnv(*arguments, **named)
         return super().__new__(cls)
 

@@ -1,7 +1,7 @@
-"""Compare the planners on validation replays of drift-v1, which choose `milp`'s settings and `plan`'s default.
+"""Compare the planners on validation replays, which choose the settings of `milp` and the default planner.
 
-    python benchmarks/planners.py            # rewrites the table in docs/forecasts.md
-    python benchmarks/planners.py --tune     # `milp`, with one setting changed at a time
+python benchmarks/planners.py            # rewrites the table in docs/forecasts.md
+python benchmarks/planners.py --tune     # `milp`, with one setting changed at a time
 """
 
 import argparse

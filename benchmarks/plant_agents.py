@@ -28,8 +28,20 @@ class Run(NamedTuple):
     seed: int
 
     @property
+    def learner(self) -> tuple[str, dict[str, Any]]:
+        """The algorithm and settings. "auto" is the strongest that starts from a baseline."""
+        model = model_of(flexenv.load_instance(self.instance))
+        if self.algo != "auto":
+            return self.algo, {}
+        has_pipeline = (model.loses_sales * model.lead_time).max() >= 2
+        if model.has_setups or (model.whole_units and not has_pipeline):
+            return "pi", {"start": "tuned"}
+        return "pathwise", {}
+
+    @property
     def identity(self) -> dict[str, Any]:
-        return describe(self.instance, self.algo, self.seed, {}).identity
+        algo, settings = self.learner
+        return describe(self.instance, algo, self.seed, settings).identity
 
 
 def all_runs() -> list[Run]:
@@ -45,7 +57,8 @@ def measure(run: Run) -> dict[str, Any]:
     """The time leaves out the fit of the baseline that training starts from."""
     layer = fitted_residual(model_of(flexenv.load_instance(run.instance)), run.identity["start"], run.seed)
     started = time.process_time()
-    agent = train(run.instance, algo=run.algo, seed=run.seed)
+    algo, settings = run.learner
+    agent = train(run.instance, algo=algo, seed=run.seed, settings=settings)
     seconds = round(time.process_time() - started, 1)
     row = {"cpu_seconds": seconds, "digest": agent.digest}
     row["start"] = layer.baseline.name or "rule"

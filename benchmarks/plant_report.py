@@ -73,8 +73,8 @@ def on_frontier() -> Table:
         for algo in ALGOS:
             excess = (entry(name, algo)["runs"][0]["samples"] - samples) / tuned["cost"]
             row.append(with_error(excess.mean(), 1.97 * excess.std(ddof=1) / len(excess) ** 0.5, "+z.2%"))
-        rows.append([*row, seconds(name), number(tuned["seconds"], ".0f")])
-    return Table(["plant", "tuned is", "auto is", "auto", "ppo", "s (auto, ppo)", "s (tuned)"], rows)
+        rows.append([*row, seconds(name)])
+    return Table(["plant", "tuned is", "auto is", "auto", "ppo", "s (auto, ppo)"], rows)
 
 
 def beside_published(names: list[str], columns: dict[str, str], ours: tuple[str, ...]) -> Table:

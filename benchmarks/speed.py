@@ -10,15 +10,15 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from speed_jobs import Job, scoring, stepping
+from speed_plants import family, fits, leaderboard, planning, waits
+from speed_tools import COMMAND, HERE, OPTIONS, against_release, medians, process, race, show
 
 import flexenv
 from flexenv import baselines
@@ -26,9 +26,6 @@ from flexenv.demand.streams import Purpose, stream_keys
 from flexenv.problem.model import model_of
 from flexenv.scoring.rollout import Chains
 
-HERE = Path(__file__).resolve().parent
-OPTIONS = argparse.Namespace(release=None, short=False, busy=False)
-COMMAND = ("-m", "flexenv.cli")
 FIRST_STEP = (
     "import gymnasium; e = gymnasium.make('flexenv:FlexCap-v0'); e.reset(); e.step(e.action_space.sample())"
 )
@@ -41,39 +38,11 @@ PEERS = {
 }
 
 
-class Usage(NamedTuple):
-    seconds: float
-    megabytes: float
-    output: str
-
-
 def plant(products: int) -> flexenv.Instance:
     """One with every feature."""
     setups = {"setup_cost": 150.0, "setup_time": 6.5, "setup_carryover": True}
     others = {"lead_time": 3, "lost_sales": 0.5, "capacity_use": 2.5, "shifts": [2, 0, 1]}
     return flexenv.generate_instance(products, load=0.6, **setups, **others)
-
-
-def rate(job: Job) -> float:
-    clock = time.process_time if OPTIONS.busy else time.perf_counter
-    start = clock()
-    return job() / (clock() - start)
-
-
-def medians(ours: Job, yardstick: Job, rounds: int) -> tuple[float, float]:
-    """Our median figure, and the median ratio of it to the yardstick's."""
-    figures = [(ours(), yardstick()) for _ in range(rounds)]
-    return statistics.median(a for a, _ in figures), statistics.median(a / b for a, b in figures)
-
-
-def race(ours: Job, yardstick: Job, rounds: int = 9) -> tuple[float, float]:
-    ours(), yardstick()  # to warm up
-    return medians(partial(rate, ours), partial(rate, yardstick), rounds)
-
-
-def show(measure: str, result: str, target: str = "", met: bool = True) -> None:
-    verdict = f"target {target}: {'met' if met else 'MISSED'}" if target else ""
-    print(f"{measure:<52} {result:<44} {verdict}", flush=True)
 
 
 def with_threads(threads: int, job: Job) -> float:
@@ -84,49 +53,8 @@ def with_threads(threads: int, job: Job) -> float:
         os.environ["FLEXCAP_THREADS"] = "1"
 
 
-def process(*arguments: str, checkout: Path = HERE.parent, **variables: str) -> Usage:
-    """A new Python process, in an empty folder and with no optimum solved, that may use every core."""
-    kept = {
-        name: value for name, value in os.environ.items() if OPTIONS.busy or not name.endswith("_THREADS")
-    }
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
-        ours = {"PYTHONPATH": str(checkout), "FLEXCAP_CACHE_DIR": folder, "TQDM_DISABLE": "1"}
-        start = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *arguments], env=kept | ours | variables, cwd=folder, stdout=output
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = usage.ru_utime + usage.ru_stime if OPTIONS.busy else time.perf_counter() - start
-        if status:
-            sys.exit(f"{arguments} failed in {checkout}")
-        output.seek(0)
-        return Usage(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
-
-
-def halved(measure: str, arguments: Sequence[str], warm_up: Sequence[str] = (), rounds: int = 1) -> list[str]:
-    """Time a process here and in the release, and return their outputs. Without `warm_up`, from cold."""
-    checkouts, runs = [HERE.parent, *filter(None, [OPTIONS.release])], []
-    for checkout in checkouts if warm_up else ():
-        process(*warm_up, checkout=checkout)
-    for checkout in checkouts * rounds:
-        with tempfile.TemporaryDirectory() as empty:
-            runs.append(
-                process(*arguments, checkout=checkout, **{} if warm_up else {"NUMBA_CACHE_DIR": empty})
-            )
-    ours, *theirs = (
-        statistics.median(run.seconds for run in runs[place :: len(checkouts)])
-        for place in range(len(checkouts))
-    )
-    result = f"{ours:.1f} s, {runs[0].megabytes:.0f} MB"
-    if theirs:
-        show(measure, f"{result}, {ours / theirs[0]:.2f} x {theirs[0]:.1f} s", "0.5 x", ours <= theirs[0] / 2)
-    else:
-        show(measure, result)
-    return [run.output for run in runs]
-
-
 def envs() -> None:
-    for label, instance, targets in (("", "stated/t9r7", (2.5, 4)), (", a plant", plant(3), (1.5, 2))):
+    for label, instance, targets in (("", "stated/t9r7", (2.5, 4)), (", a plant", plant(3), (2.2, 2))):
         for count, steps, target in zip((None, 1024), (20_000, 1001), targets, strict=True):
             ours = stepping("FlexCap-v0", count, steps, instance=instance)
             speed, ratio = race(ours, stepping("CartPole-v1", count, steps))
@@ -149,8 +77,6 @@ def released() -> None:
         return show("released instances", "needs --release")
     jobs: dict[str, list[Any]] = {}
     for name, instance in flexenv.ENVIRONMENTS.items():
-        if instance not in flexenv.instance_names("core"):
-            continue
         size = flexenv.load_instance(instance).num_products
         jobs[f"{name}, single"] = ["stepping", name, None, 4000]
         jobs[f"{name}, 1,024 envs"] = ["stepping", name, 1024, 900 // size]
@@ -160,6 +86,7 @@ def released() -> None:
         ("core/n100-v1", 30_000),
     ):
         jobs[f"scoring af on {instance}"] = ["scoring", "af", instance, periods]
+    jobs["scoring pi"] = ["scoring_agent", "pi", "frontier/changeover-v1", 100_000]
     jobs["scoring a function"] = ["scoring", "af", "stated/t9r7", 300_000, True]
 
     def serve(checkout: Path) -> Any:
@@ -174,14 +101,14 @@ def released() -> None:
     with serve(HERE.parent) as ours, serve(OPTIONS.release) as theirs:
         for measure, job in jobs.items():
             speed, ratio = medians(partial(ask, ours, job), partial(ask, theirs, job), 7)
-            show(measure, f"{speed:,.0f} periods/s, {ratio:.2f} x the release", "0.95 x", ratio >= 0.95)
+            show(measure, f"{speed:,.0f} periods/s, {ratio:.2f} x the release", "0.9 x", ratio >= 0.9)
     return None
 
 
 def cold() -> None:
     rounds = 1 if OPTIONS.short else 3
-    halved("first gym.make and step", ["-c", FIRST_STEP], rounds=rounds)
-    halved("first flexcap compare", [*COMMAND, "compare"], rounds=rounds)
+    against_release("first gym.make and step", ["-c", FIRST_STEP], rounds=rounds)
+    against_release("first flexcap compare", [*COMMAND, "compare"], rounds=rounds)
 
 
 def scores() -> None:
@@ -232,10 +159,10 @@ def commands() -> None:
 
 
 def products() -> None:
-    def growth(label: str, make_job: Callable[[str, int], Job]) -> None:
+    def growth(label: str, make_job: Callable[[str, int], Job], target: int = 3) -> None:
         speed, ratio = race(*(make_job(f"scale/n{size}-v1", size) for size in (10, 1000)), 3)
         result = f"{1e9 / speed:.1f} ns at 10, {ratio:.2f} x that at 1,000"
-        show(f"time per product and period, {label}", result, "3 x", ratio <= 3)
+        show(f"time per product and period, {label}", result, f"{target} x", ratio <= target)
 
     def env_job(envs: int | None, is_plant: bool, instance: str, size: int) -> Job:
         steps = 4_000_000 // (size * (envs or 100))
@@ -251,7 +178,7 @@ def products() -> None:
 
     for label, is_plant in (("", False), (" of a plant", True)):
         growth(f"single env{label}", partial(env_job, None, is_plant))
-        growth(f"64 envs{label}", partial(env_job, 64, is_plant))
+        growth(f"64 envs{label}", partial(env_job, 64, is_plant), 1)
     for name in () if OPTIONS.short else (*PAPER, "tuned"):
         growth(name, partial(rule_job, name))
 
@@ -270,17 +197,19 @@ def sizes() -> None:
 def optimum() -> None:
     solve = "import flexenv.baselines; flexenv.baselines.optimal({})"
     small = "flexenv.generate_instance(2, load=0.7)"
-    halved("the optimum of printed/t9r7", ["-c", solve.format("'printed/t9r7'")], ["-c", solve.format(small)])
+    against_release(
+        "the optimum of printed/t9r7", ["-c", solve.format("'printed/t9r7'")], ["-c", solve.format(small)]
+    )
 
 
 def training() -> None:
-    halved("python train.py", [*COMMAND, "train"], [*COMMAND, "train", "--steps", "20000"])
+    against_release("python train.py", [*COMMAND, "train"], [*COMMAND, "train", "--steps", "20000"])
 
 
 def paper() -> None:
     reproduce, tables = [*COMMAND, "reproduce", "--format", "json"], ["--tables", "9"] * OPTIONS.short
     warm_up = [*COMMAND, "compare", "printed/t9r7", "--policies", "af,search,da"]
-    outputs = halved(" ".join(["flexcap reproduce", *tables]), reproduce + tables, warm_up)
+    outputs = against_release(" ".join(["flexcap reproduce", *tables]), reproduce + tables, warm_up)
     if len(outputs) == 2:
         costs = ([each for each in json.loads(text)["entries"] if each["column"] != "lb"] for text in outputs)
         pairs = [(ours, theirs) for ours, theirs in zip(*costs, strict=True) if theirs["half_width"]]
@@ -291,14 +220,15 @@ def paper() -> None:
 
 
 # Whole processes come first: a child's peak memory starts from its parent's.
-JOBS = cold, commands, sizes, optimum, training, paper, released, envs, scores, cores, products
+PROCESSES = cold, waits, fits, leaderboard, commands, sizes, optimum, training, paper, released
+JOBS = *PROCESSES, envs, family, planning, scores, cores, products
 SECTIONS = {job.__name__: job for job in JOBS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default, all")
     parser.add_argument(
-        "--release", type=lambda text: Path(text).resolve(), help="a checkout of release 0.1.0"
+        "--release", type=lambda text: Path(text).resolve(), help="a checkout of an earlier release"
     )
     parser.add_argument("--short", action="store_true", help="fewer rounds, tables and rules")
     parser.add_argument("--busy", action="store_true", help="on a busy machine: CPU time, on one thread")

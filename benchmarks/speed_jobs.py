@@ -42,10 +42,17 @@ def scoring(name: str, instance: str, periods: int, as_function: bool = False) -
     return lambda: flexenv.evaluate(policy, instance, periods=periods).periods
 
 
+def scoring_agent(name: str, instance: str, periods: int) -> Job:
+    from flexenv.agents import load_agent
+
+    agent = load_agent(name, instance)
+    return lambda: flexenv.evaluate(agent, instance, periods=periods).periods
+
+
 @cache
 def _job(line: str) -> Job:
     name, *arguments = json.loads(line)
-    return {"stepping": stepping, "scoring": scoring}[name](*arguments)
+    return {"stepping": stepping, "scoring": scoring, "scoring_agent": scoring_agent}[name](*arguments)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The optimum against published values, and how tight and quick the bounds are.
 
-python benchmarks/yardsticks.py [published] [core] [plants]
+python benchmarks/yardsticks.py [published] [core] [plants] [slack]
 
 It recomputes what it times, and fails if an optimum misses a published one in its last digit.
 """
@@ -10,6 +10,8 @@ import sys
 import time
 from collections.abc import Callable
 from typing import TypeVar
+
+from publishing import DOCS, fill
 
 import flexenv
 from flexenv import baselines
@@ -76,7 +78,23 @@ def plants() -> None:
     print(Table(["instance", "bound", "CPU s", "lookahead", "CPU s to fit"], rows).render("markdown"))
 
 
+def slack() -> None:
+    """How far the bounds lie below the optimum. It rewrites the table in docs/bounds.md."""
+    rows: list[list[Cell]] = []
+    for suite in ("unseen/small", "frontier"):
+        solved = [each for each in flexenv.instance_names(suite) if baselines.known_optimum(each)]
+        for bound in (baselines.lower_bound, baselines.best_bound):
+            slacks = [1 - bound(each).cost / baselines.known_optimum(each).cost for each in solved]
+            figures = (
+                number(measure(slacks), ".1%") for measure in (statistics.median, statistics.mean, max)
+            )
+            rows.append([f"{suite}: {len(solved)} solved", bound.__name__, *figures])
+    table = Table(["plants", "bound", "median below the optimum", "mean", "most"], rows).render("markdown")
+    print(table)
+    fill(DOCS / "bounds.md", "slack", table)
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (published, core, plants)}
+    sections = {section.__name__: section for section in (published, core, plants, slack)}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

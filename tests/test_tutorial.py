@@ -2,7 +2,11 @@ import re
 from pathlib import Path
 
 TUTORIAL = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
-SHORTER = {"STEPS = 500_000": "STEPS = 1", "seeds=3": "seeds=1, periods=1000", "workers=2": "workers=1"}
+SHORTER = {
+    "STEPS = 1_000_000": "STEPS = 1",
+    'SUITE = "unseen/small"': 'SUITE = "unseen/small-0[12]-v1"',
+    "workers=2": "workers=1",
+}
 
 
 def test_the_tutorial_runs_and_writes_what_its_latex_includes(tmp_path, monkeypatch):
@@ -15,7 +19,8 @@ def test_the_tutorial_runs_and_writes_what_its_latex_includes(tmp_path, monkeypa
     exec(script, names)
 
     scored = {each["name"]: each["instances_scored"] for each in names["board"].to_dict()["summary"]}
-    assert scored == dict.fromkeys(["af", "symmetric", "my PPO", "pro rata"], 2)
+    assert scored == dict.fromkeys(["tuned", "zero_action", "my PPO", "generalist"], 2)
+    assert 0.7 < names["mine"].cost / names["rule"].cost < 1.3
     [table], [figure] = (
         re.findall(rf"\\{macro}{{(.+)}}", TUTORIAL) for macro in ("input", "includegraphics")
     )
