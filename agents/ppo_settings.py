@@ -17,18 +17,18 @@ class Settings(Record):
     family: tuple[str, ...] = ("plants-v1", "drift-v1")
     # Episodes on plants of 2 to 4 products, for each episode of each family. Their rewards say most.
     small_plants: Annotated[int, Field(ge=0, le=100)] = 6
-    steps: Count = 20_000_000
-    checkpoints: Count = 20
+    steps: Count = 24_000_000
+    checkpoints: Count = 12
     envs: Count = 512
     episode_steps: Count = 100
-    shared_demand: Count = 4
+    shared_demand: Count = 8
     width: Size = 64
     blocks: Annotated[int, Field(ge=1, le=16)] = 2
-    noise: Positive = 0.25
+    noise: Positive = 0.2
     n_steps: Count = 20
     batch_size: Count = 2048
     n_epochs: Count = 1
-    learning_rate: Positive = 0.003  # at first; it falls in a line to a twentieth
+    learning_rate: Positive = 0.002  # at first; it falls in a line to a twentieth
     gamma: Annotated[float, Field(gt=0, lt=1)] = 0.96
     gae_lambda: Share = 0.8
     vf_coef: Positive = 2.0

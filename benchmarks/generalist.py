@@ -67,7 +67,7 @@ def fine_tuning() -> None:
 
 
 def stability(plants: int = 150) -> None:
-    """Stability needs every backlog to shrink. The slowest plants clear one only over thousands of periods."""
+    """Stability needs every backlog to shrink. The slowest plants take thousands of periods to clear one."""
     failures = fallbacks = 0
     for seed in range(1000, 1000 + plants):
         model = Model(flexenv.load_family("plants-v1").problem(seed, "validation"))

@@ -21,14 +21,7 @@ from flexenv.planning.planners import planner_on
 from flexenv.scoring.replays import play
 from flexenv.scoring.score import estimate
 
-CHANGES = {
-    "detailed": (4, 8),
-    "whole": (2,),
-    "nodes": (30,),
-    "spread": (1.15,),
-    "memory": (0.15, 0.5),
-    "reliable": (0.8, 1.0),
-}
+CHANGES = {"memory": (0.7, 1.0), "spread": (1.15,), "reliable": (0.85,), "nodes": (100,)}
 
 
 def compare(planners: dict[str, Callable], count: int) -> Table:

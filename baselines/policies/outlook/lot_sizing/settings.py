@@ -19,7 +19,7 @@ class Settings:
 
     detailed: int = 6
     whole: int = 1
-    nodes: int = 8
+    nodes: int = 30
     spread: float = 1.0
-    memory: float = 0.3
+    memory: float = 0.5
     reliable: float = 0.9
