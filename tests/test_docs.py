@@ -41,6 +41,11 @@ def test_the_family_page_scores_a_model_and_inverts_the_action_map(run):
     assert names["actions"] == pytest.approx(0)
 
 
+def test_the_generalist_page_plans_two_problems(run):
+    names = run("docs/generalist.md")
+    assert names["elsewhere"].digest == names["agent"].digest
+
+
 def test_the_evaluation_page_scores_a_policy(run):
     assert run("docs/evaluation.md")["score"].stable
 
