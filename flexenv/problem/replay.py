@@ -51,5 +51,10 @@ class Replay(Problem):
         text = " ".join(f"{value:.9g}" for part in parts for value in np.ravel(part).tolist())
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
+    @property
+    def num_products(self) -> int:
+        """As an `Instance` has it."""
+        return self.products
+
     def outlook(self, horizon: int) -> Outlook:
         return self.forecasts.over(horizon, self.season)

@@ -1,5 +1,4 @@
 import csv
-import dataclasses
 import json
 
 import numpy as np
@@ -18,6 +17,7 @@ from flexenv.demand.outlook import Outlook
 from flexenv.demand.streams import stream_keys
 from flexenv.plant.feasibility import check_plans
 from flexenv.problem.model import Model, model_of
+from flexenv.problem.replay import Replay
 from flexenv.scoring.rollout import Chains
 
 TINY = {"envs": 8, "window": 6, "batches": 1, "width": 8, "checkpoints": 2}
@@ -60,8 +60,9 @@ def test_plans_follow_the_order_of_products_and_ignore_the_currency():
         {k: 8 * v if k.endswith("_cost") else v for k, v in each.items()} for each in fields["products"]
     ]
     agent = load_agent("generalist", instance)
+    assert agent(stock).tolist() == agent.on(Instance(**{**fields, "products": dearer}))(stock).tolist()
     there = agent.on(Instance(**{**fields, "products": dearer[::-1]}))(stock[:, ::-1])[:, ::-1]
-    assert (agent(stock) == there).all(axis=1).mean() > 0.9  # the local search meets ties in another order
+    assert np.abs(agent(stock) - there).sum() < 0.05 * there.sum()  # local search tries moves in another order
 
 
 def test_it_plans_a_thousand_products():
@@ -76,7 +77,7 @@ def test_a_plan_on_a_replay_reads_no_later_outlook_or_demand():
     replay = load_family("drift-v1").problem(0, "validation")
     seen, later = replay.forecasts, np.where(np.arange(replay.states) > 3, 2.0, 1.0)[:, None, None]
     outlook = Outlook(seen.mean * later, seen.std * later, seen.capacity)
-    other = dataclasses.replace(replay, demand=2 * replay.demand, forecasts=outlook)
+    other = Replay("other", replay.plant, 2 * replay.demand, outlook, replay.initial, 10, replay.season)
     stock, states = np.zeros((len(replay.initial), 2)), np.array([3, 40])
     ours, theirs = (load_agent("generalist", each).plans(stock, states) for each in (replay, other))
     assert ours[:, 0] == pytest.approx(theirs[:, 0])
@@ -144,9 +145,9 @@ def test_generalist_ppo_resumes_exactly_and_plans_any_size(tmp_path):
     for name, stops in (("whole", [None]), ("parts", [1, None])):
         for stop in stops:
             ppo_training.train(tmp_path / name, settings, Scores(), stop)
-    whole, parts = (load_agent(tmp_path / name, "frontier/n20-v1") for name in ("whole", "parts"))
+    whole, parts = (load_agent(tmp_path / name, generate_instance(20)) for name in ("whole", "parts"))
     assert whole.digest == parts.digest
-    assert whole(np.zeros(20), setup=0).shape == (20,)
+    assert whole(np.zeros(20)).shape == (20,)
     with pytest.raises(InputError, match="another width"):
         ppo_training.train(tmp_path / "parts", settings.model_copy(update={"width": 9}))
 
