@@ -21,7 +21,7 @@ from flexenv.planning.planners import planner_on
 from flexenv.scoring.replays import play
 from flexenv.scoring.score import estimate
 
-CHANGES = {"memory": (0.7, 1.0), "spread": (1.15,), "reliable": (0.85,), "nodes": (100,)}
+CHANGES = {"memory": (1.0, 0.5), "reliable": (0.8, 0.9), "spread": (1.15,), "detailed": (8,), "nodes": (100,)}
 
 
 def compare(planners: dict[str, Callable], count: int) -> Table:

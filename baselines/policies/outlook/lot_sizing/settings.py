@@ -21,5 +21,5 @@ class Settings:
     whole: int = 1
     nodes: int = 30
     spread: float = 1.0
-    memory: float = 0.5
-    reliable: float = 0.9
+    memory: float = 0.7
+    reliable: float = 0.85
