@@ -107,9 +107,8 @@ class Generalist(PlantPolicy):
         return digest(self.description, self._weights)
 
     def suits(self, problem: Problem) -> bool:
-        return self._checked[0].suits(
-            problem
-        )  # scoring asks this first, so the check runs before its threads
+        # Scoring asks this first, so the check runs before its threads.
+        return self._checked[0].suits(problem)
 
     def plans(self, stock: Floats, states: Ints) -> Floats:
         return self._checked[0].plans(stock, states)

@@ -80,7 +80,8 @@ class Normaliser(NamedTuple):
 
 def gives_masks(layer: Any) -> bool:
     """Whether this very layer has `action_masks`; vector wrappers would hand the question inwards."""
-    return hasattr(type(layer), "action_masks") or "action_masks" in getattr(layer, "__dict__", {})
+    is_own = hasattr(type(layer), "action_masks") or "action_masks" in getattr(layer, "__dict__", {})
+    return is_own and hasattr(layer, "action_masks")  # our env has none unless its actions are discrete
 
 
 def freeze(layer: Any) -> None:

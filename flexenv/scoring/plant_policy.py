@@ -85,7 +85,7 @@ class PlantPolicy(ABC):
         plans = self.plans(*as_stock(self.problem, inventory, demand_state, pipeline, setup))
         return plans.T.reshape(np.shape(inventory))
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, problem: Problem, /) -> bool:
         """Whether `roll` plays this problem: the transition charges set-ups, and ranks cover by demand."""
         return np.array_equal(self.problem.plant.table, problem.plant.table)
 

@@ -88,7 +88,7 @@ def test_an_agent_that_learned_nothing_is_lookahead_and_says_so(
     algo, machine, poor_rule, nothing_learned, tmp_path, capsys, monkeypatch
 ):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    train(machine, algo=algo, settings=BRIEF, out=tmp_path)
+    train(machine, algo=algo, settings={**BRIEF, "start": "tuned"}, out=tmp_path)
     assert "No checkpoint beat the baseline" in capsys.readouterr().err
     policies = load_agent(tmp_path), lookahead.lookahead(machine)
     ours, theirs = (evaluate(each, machine, periods=1).cost for each in policies)

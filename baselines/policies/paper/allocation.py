@@ -186,8 +186,8 @@ class BaseStockPolicy(KernelPolicy):
         chances = self._rounding.random(len(states) if self._model.whole_units else 0)
         return _plans(self.path, self._model.capacities, positions, states, chances).T
 
-    def suits(self, problem: Problem) -> bool:
-        return isinstance(problem, Model) and self._model.has_same_plans(problem)
+    def suits(self, model: Problem) -> bool:
+        return isinstance(model, Model) and self._model.has_same_plans(model)
 
     def roll(self, stock: Floats, block: Block, /) -> Floats:
         model = self._model
