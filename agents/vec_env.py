@@ -1,7 +1,6 @@
 """The native vector environment in stable-baselines3's own interface, which is not Gymnasium's."""
 
 from collections.abc import Sequence
-from functools import wraps
 from typing import Any
 
 import gymnasium
@@ -57,11 +56,12 @@ class FlexCapVecEnv(Simulated, VecEnv):
         self._elapsed = 0
         self.seed(int(np.random.default_rng().integers(MAX_SEED)))
 
-    @wraps(__init__, assigned=())  # so that help() shows its arguments
     def __new__(cls, *arguments: Any, **named: Any) -> Any:
         if "family" in named or (arguments and (isinstance(arguments[0], list) or is_family(arguments[0]))):
             return FamilyVecEnv(*arguments, **named)
         return super().__new__(cls)
+
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # so that help() shows its arguments
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed the next `reset`.

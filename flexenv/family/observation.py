@@ -51,7 +51,8 @@ class _OutlookFeatures(NamedRows):
     arrivals = row()
 
 
-PRODUCT_FEATURES, OUTLOOK_FEATURES = row_names(_ProductFeatures), row_names(_OutlookFeatures)
+PRODUCT_FEATURES = row_names(_ProductFeatures)
+OUTLOOK_FEATURES = row_names(_OutlookFeatures)
 FEATURES, PERIOD_FEATURES = len(PRODUCT_FEATURES), len(OUTLOOK_FEATURES)
 PER_PRODUCT = FEATURES + HORIZON * PERIOD_FEATURES + 1
 

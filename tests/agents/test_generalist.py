@@ -62,7 +62,7 @@ def test_plans_follow_the_order_of_products_and_ignore_the_currency():
     agent = load_agent("generalist", instance)
     assert agent(stock).tolist() == agent.on(Instance(**{**fields, "products": dearer}))(stock).tolist()
     there = agent.on(Instance(**{**fields, "products": dearer[::-1]}))(stock[:, ::-1])[:, ::-1]
-    assert np.abs(agent(stock) - there).sum() < 0.05 * there.sum()  # local search tries moves in another order
+    assert np.abs(agent(stock) - there).sum() < 0.05 * there.sum()  # the search tries moves in turn
 
 
 def test_it_plans_a_thousand_products():
