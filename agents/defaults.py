@@ -37,7 +37,7 @@ def _fine_tuning_defaults(model: Model) -> dict[str, Any]:
     """About a minute on one core."""
     envs = max(_envs(model) // 4, 4)
     return {
-        "steps": int(round(9e6 / model.products**1.1, -4)) or 10_000,
+        "steps": int(round(15e6 / model.products**1.1, -4)) or 10_000,
         "envs": envs,
         "learning_rate": 0.001,
         "width": GENERALIST_WIDTH,

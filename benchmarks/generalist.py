@@ -60,7 +60,7 @@ def fine_tuning() -> None:
         policies = compare(name, [], {"before": "generalist", "after": agent}).to_dict()["policies"]
         gaps = {each["name"]: with_error(*each["paired_gap"].values(), "z.2%") for each in policies}
         rows.append([name, gaps["before"], gaps["after"], number(seconds, ".0f")])
-        print(*rows[-1], flush=True)
+        print(name, gaps["after"].text, flush=True)
     means = [number(np.mean([row[column].value for row in rows]), ".2%") for column in (1, 2)]
     table = Table(["plant", "generalist", "fine-tuned", "CPU s"], [*rows, ["mean", *means, Figure("")]])
     fill(PAGE, "fine-tuning", table.render("markdown"))

@@ -36,7 +36,7 @@ def main() -> None:
             policy = planner_on(planner, replay)
             excess, half_width = flexenv.evaluate(policy, replay).difference(reference)
             rows[-1].append(with_error(1 + excess / reference.cost, half_width / reference.cost, ".2f"))
-            print(name, planner, rows[-1][-1], *notes_of(planner, policy), flush=True)
+            print(name, planner, f"{excess / reference.cost:+.1%}", *notes_of(planner, policy), flush=True)
     fill(DOCS / "forecasts.md", "fmcg", Table(["plant", *PLANNERS], rows).render("markdown"))
 
 

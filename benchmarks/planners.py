@@ -21,11 +21,17 @@ from flexenv.planning.planners import planner_on
 from flexenv.scoring.replays import play
 from flexenv.scoring.score import estimate
 
-CHANGES = {"memory": (1.0, 0.5), "reliable": (0.8, 0.9), "spread": (1.15,), "detailed": (8,), "nodes": (100,)}
+CHANGES = {
+    "memory": (1.0, 0.5),
+    "spare_reserve": (0.5,),
+    "spread": (1.15,),
+    "detailed": (8,),
+    "nodes": (100,),
+}
 
 
-def compare(planners: dict[str, Callable], count: int) -> Table:
-    replays = [load_family("drift-v1").problem(seed, "validation") for seed in range(count)]
+def compare(planners: dict[str, Callable], seeds: range) -> Table:
+    replays = [load_family("drift-v1").problem(seed, "validation") for seed in seeds]
     reference = np.array([play(planner_on("forecast", each), each).cost for each in replays])
     rows: list[list[Cell]] = []
     for name, make in planners.items():
@@ -47,10 +53,14 @@ def main() -> None:
             for name, values in CHANGES.items()
             for value in values
         }
-        print(compare({name: partial(MilpRule, settings=each) for name, each in tried.items()}, 16).render())
+        print(
+            compare(
+                {name: partial(MilpRule, settings=each) for name, each in tried.items()}, range(16)
+            ).render()
+        )
         return
-    names = "generalist", "milp", "generalist-ppo", "zero_action", "smoothing"
-    table = compare({name: partial(planner_on, name) for name in names}, 48).render("markdown")
+    names = "generalist", "milp", "zero_action", "smoothing"
+    table = compare({name: partial(planner_on, name) for name in names}, range(16, 48)).render("markdown")
     print(table)
     fill(DOCS / "forecasts.md", "planners", table)
 

@@ -20,7 +20,7 @@ from flexenv.problem.families import load_family
 from flexenv.problem.replay import Replay
 from flexenv.scoring.replays import follow, play
 
-EXACT = Settings(whole=4, nodes=10_000, reliable=1)
+EXACT = Settings(whole=4, nodes=10_000, reserve=0)
 
 
 def steady(plant, mean, std=0.0, periods=1, initial=None):

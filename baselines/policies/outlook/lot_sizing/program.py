@@ -54,7 +54,11 @@ class LotSizing(LinearProgram):
         self.slices = slice_up(plant, Requirements.of(plant, outlook, stock, settings), ends)
         self.rates = outlook.mean.mean(axis=0)
         self.cycles = cycle_lengths(plant, self.rates, float(outlook.capacity.mean())).clip(max=horizon)
-        self.capacity = outlook.capacity[:horizon] * np.append(1, np.full(horizon - 1, settings.reliable))
+        # A reserve beyond the spare capacity would look like an overload without end, and pile up stock.
+        needed = self.rates @ plant.use + (self.rates > 0) / self.cycles.clip(min=1) @ plant.setup_time
+        spare = max(1 - needed / max(outlook.capacity.mean(), 1e-300), 0.0)
+        reserve = min(settings.reserve, settings.spare_reserve * spare)
+        self.capacity = outlook.capacity[:horizon] * np.append(1, np.full(horizon - 1, 1 - reserve))
         self.least = np.array([smallest_batch(plant, n) for n in range(plant.products)])
         self.is_kept = np.arange(plant.products) == (stock.setup[0] if plant.carryover else -1)
         # The solver's tolerances are absolute, so quantities, work and money are scaled to about 1.

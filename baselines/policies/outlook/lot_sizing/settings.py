@@ -14,7 +14,8 @@ class Settings:
         spread: Multiplies the outlook's standard deviations.
         memory: The share of an earlier period's variance that counts, though later plans can react to it.
             0 leaves the safety stock of one lead time, and 1 that of a plan that is never revised.
-        reliable: The share of later capacity that is counted on.
+        reserve: The share of later capacity that is kept free for surprises.
+        spare_reserve: The most that this may be of the capacity that demand and set-ups leave.
     """
 
     detailed: int = 6
@@ -22,4 +23,5 @@ class Settings:
     nodes: int = 30
     spread: float = 1.0
     memory: float = 0.7
-    reliable: float = 0.85
+    reserve: float = 0.15
+    spare_reserve: float = 0.9
