@@ -12,7 +12,7 @@ def gap_of(result: dict, policy: dict) -> float:
     """As the leaderboard's tables have it."""
     if policy["paired_gap"]:
         return policy["paired_gap"]["mean"]
-    return policy["cost"] / (result["optimum"] or result["best_bound"]) - 1
+    return policy["cost"] / result["reference"] - 1
 
 
 def fill(page: Path, marker: str, text: str) -> None:
