@@ -99,6 +99,6 @@ def planning() -> None:
         for policy in ("generalist", "milp"):
             for _ in range(2):  # the first compiles
                 start = time.process_time()
-                plan_ahead(history, 30, utilization=0.7, costs=costs, ahead=21, policy=policy)
+                plan_ahead(history, [30] * 20, utilization=0.7, costs=costs, ahead=21, policy=policy)
             taken = time.process_time() - start
             show(f"a schedule of 21 days for 20 products, by {policy}", f"{taken:.1f} s", "5 s", taken <= 5)

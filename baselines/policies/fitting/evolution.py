@@ -7,6 +7,7 @@ Gaussian changes of them is smooth, and pairs of opposite changes estimate that 
 import math
 from collections.abc import Callable, Iterable
 from itertools import product as cartesian
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,19 @@ from flexenv.support.progress import progress
 
 FEW = 3  # parameters, whose neighbours can all be tried
 FEWEST_STEPS = 40
-# Both fall geometrically from the first to the second.
-SPREADS, RATES = (0.25, 0.08), (0.225, 0.02)
-AVERAGED = 0.35  # the last share of the steps, whose points are averaged
+RATES = 0.225, 0.02  # the step size falls geometrically from the first to the second
 PAIRS = 12
 
 Rollers = Callable[[Floats], Iterable[Roller]]  # the policy at each of the points [point, parameter]
+
+
+class Smoothing(NamedTuple):
+    spreads: tuple[float, float]  # of the changes, at first and at last
+    averaged: float  # the last share of the steps, whose points are averaged
+
+
+# Wide changes cross the steps in a rule's cost. They would shift the best point of a smoother policy.
+WIDE, NARROW = Smoothing((0.25, 0.08), 0.35), Smoothing((0.12, 0.04), 0.2)
 
 
 class Evolution:
@@ -36,9 +44,13 @@ class Evolution:
         size: The number of parameters.
         seed: Of the demand and the changes.
         work: The product-periods to simulate, in all.
+        smoothing: How far the changes reach.
     """
 
-    def __init__(self, model: Model, rollers: Rollers, size: int, seed: int, work: float) -> None:
+    def __init__(
+        self, model: Model, rollers: Rollers, size: int, seed: int, work: float, smoothing: Smoothing = WIDE
+    ) -> None:
+        self._smoothing = smoothing
         self._model, self._rollers, self._seed = model, rollers, seed
         runs = work / (2 * trial_periods(model) * model.products)  # pairs times chains times steps
         steps = min(60 + 6 * size, 300)
@@ -69,10 +81,12 @@ class Evolution:
     def run(self, share: float = 1.0, name: str = "fitting") -> Floats:
         """Go on until this share of the steps is taken, and return the average of the last points."""
         first, last = self._step, math.ceil(share * self.steps)
-        unaveraged = max(last * (1 - AVERAGED), first)
+        unaveraged = max(last * (1 - self._smoothing.averaged), first)
         with progress(name, last - first, "steps") as bar:
             for step in range(first + 1, last + 1):
-                spread, rate = (a * (b / a) ** (step / self.steps) for a, b in (SPREADS, RATES))
+                spread, rate = (
+                    a * (b / a) ** (step / self.steps) for a, b in (self._smoothing.spreads, RATES)
+                )
                 changes = self._random.standard_normal((self._pairs, len(self.point)))
                 direction = self._gains(spread * changes) @ changes
                 self._momentum += 0.3 * (direction - self._momentum)

@@ -15,7 +15,7 @@ from flexenv.baselines.bounds.own_program import Effort, OwnProgram
 from flexenv.baselines.bounds.priced import kinds, market_of
 from flexenv.baselines.bounds.resources import CAPACITY, LARGE_LOTS, SETUP, carries_setup, setups_matter
 from flexenv.baselines.policies.fitting.assortment import Mask, best_to_give_up, sole_survivor
-from flexenv.baselines.policies.fitting.evolution import Evolution
+from flexenv.baselines.policies.fitting.evolution import NARROW, Evolution
 from flexenv.baselines.policies.fitting.store import Fit, stored_fit
 from flexenv.baselines.policies.plants.ranking import RankingPolicy, Terms, Values, cost_unit
 from flexenv.baselines.policies.plants.rule_table import NEVER
@@ -27,7 +27,7 @@ from flexenv.support.errors import TooLargeError
 
 MAX_SIZE = 2000  # products times states
 CELLS = 3e5  # in all tables
-WORK = 7e6  # product-periods of simulation
+WORK = 1.4e7  # product-periods of simulation
 
 
 def _queues(program: OwnProgram) -> Ints:
@@ -124,7 +124,7 @@ def _policies(model: Model) -> PricedPolicies:
 
 def _fit(model: Model, seed: int) -> Fit:
     policies = _policies(model)
-    point = Evolution(model, policies.rollers, len(policies.names), seed, WORK).run(name="lookahead")
+    point = Evolution(model, policies.rollers, len(policies.names), seed, WORK, NARROW).run(name="lookahead")
     given_up = best_to_give_up(model, lambda each: policies.policy(point, each).roll, seed)
     return {"given_up": given_up.astype(float), **dict(zip(policies.names, point[:, None], strict=True))}
 
