@@ -19,9 +19,8 @@ from flexenv.agents.saved.tensor_files import (
 from flexenv.agents.search.policy import HANDLED
 from flexenv.agents.values.network import GeneralNetwork
 from flexenv.agents.values.policy import value_policy
-from flexenv.agents.values.self_check import clear_loss, rehearsal
+from flexenv.agents.values.self_check import clear_loss, rehearsal, unfitted_rule
 from flexenv.agents.values.tabulation import check_size
-from flexenv.baselines.policies.outlook.zero_action import zero_action
 from flexenv.family.codec import problem_from
 from flexenv.problem.catalogue import InstanceLike
 from flexenv.problem.model import Model
@@ -46,7 +45,7 @@ class FallbackWarning(UserWarning):
 class Generalist(PlantPolicy):
     """Plans any plant with no fitting. `load_agent("generalist", instance)` gives the one that is shipped.
 
-    Before its first plan it races the rule `zero_action` in a short simulation. If it clearly loses, it warns
+    Before its first plan it races an unfitted rule in a short simulation. If it clearly loses, it warns
     and makes the rule's plans.
 
     Args:
@@ -87,14 +86,15 @@ class Generalist(PlantPolicy):
         problem, raced = self._problem, rehearsal(self._problem)
         own = value_policy(self.label, problem, self._network)
         racer = own if raced is problem else value_policy(self.label, raced, self._network)
-        if not (loss := clear_loss(racer, zero_action(raced))):
+        rule = unfitted_rule(raced)
+        if not (loss := clear_loss(racer, rule)):
             return own, ""
         amount = f"{loss:.0%}" if loss < 10 else "far"
         note = (
-            f"in a short check it cost {amount} more than the rule zero_action, so it makes that rule's plans"
+            f"in a short check it cost {amount} more than the rule {rule.name}, so it makes that rule's plans"
         )
         warnings.warn(f"generalist on {problem.name}: {note}", FallbackWarning, stacklevel=1)
-        return zero_action(problem), note
+        return rule if raced is problem else unfitted_rule(problem), note
 
     @property
     def note(self) -> str:

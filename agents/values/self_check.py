@@ -4,10 +4,14 @@ A replay's own demand may not be read, nor its later outlooks, so there the race
 up from the first outlook.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from flexenv.agents.values.stages import horizon_of
+from flexenv.baselines.policies.outlook.zero_action import zero_action
+from flexenv.baselines.policies.paper.af import af
 from flexenv.demand.outlook import Outlook
 from flexenv.demand.sampling import Block
 from flexenv.demand.streams import Purpose, stream_keys
@@ -17,6 +21,7 @@ from flexenv.scoring.plant_policy import PlantPolicy
 from flexenv.scoring.rollout import Chains, Roller, whole_cycles
 from flexenv.scoring.score import estimate
 from flexenv.support.compiled import Floats, Keys
+from flexenv.support.errors import ConvergenceError, InputError
 
 # A loss is clear if its whole interval lies above this. A replay's race is short, so where it ends matters.
 MARGIN, REPLAY_MARGIN = 0.01, 0.15
@@ -72,6 +77,14 @@ def short_costs(policy: PlantPolicy, purpose: Purpose, seed: int = 0) -> Floats:
     assert isinstance(problem, Model)
     warm_up = min(20 + 3 * problem.relaxation, LONGEST_WARM_UP)
     return chain_costs(policy.roll, problem, keys, warm_up, 100 + warm_up)
+
+
+def unfitted_rule(problem: Model | Replay) -> PlantPolicy:
+    """The strongest that needs no simulation to build: `af` on the paper's model, and else `zero_action`."""
+    if isinstance(problem, Model) and not problem.features:
+        with suppress(InputError, ConvergenceError):
+            return af(problem.instance)
+    return zero_action(problem)
 
 
 def clear_loss(policy: PlantPolicy, rule: PlantPolicy) -> float:

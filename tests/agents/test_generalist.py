@@ -95,6 +95,13 @@ def test_a_network_that_loses_its_check_gives_way_to_the_rule():
     assert "zero_action" in agent.note
 
 
+def test_on_the_papers_model_it_is_never_far_behind_af():
+    name = "core/tight-v1"
+    with pytest.warns(FallbackWarning, match="the rule af"):
+        own = evaluate(load_agent("generalist", name), name, periods=1)
+    assert own.cost < 1.02 * evaluate(fit_policy("af", name), name, periods=1).cost
+
+
 def test_auto_fine_tunes_it_and_the_result_is_saved(plant, tmp_path):
     instance = plant(8, dict(demand=3, setup_cost=30), dict(demand=2, min_batch=3), setup_carryover=True)
     agent = train(instance, algo="auto", steps=100_000, out=tmp_path, settings={"checkpoints": 1})
