@@ -74,7 +74,7 @@ def on_frontier() -> Table:
             excess = (entry(name, algo)["runs"][0]["samples"] - samples) / tuned["cost"]
             row.append(with_error(excess.mean(), 1.97 * excess.std(ddof=1) / len(excess) ** 0.5, "+z.2%"))
         rows.append([*row, seconds(name)])
-    return Table(["plant", "tuned is", "auto is", "auto", "ppo", "s (auto, ppo)"], rows)
+    return Table(["plant", "starts from", "auto is", "auto", "ppo", "s (auto, ppo)"], rows)
 
 
 def beside_published(names: list[str], columns: dict[str, str], ours: tuple[str, ...]) -> Table:
