@@ -172,7 +172,7 @@ def score_policy(
             return Score(math.inf, nan, nan, nan, unknown, periods, waited, (), demand_id, nan, nan, evidence)
     else:
         raise ConvergenceError(
-            f"policy: its cost neither settles nor grows steadily in {waited:,} periods, so it is not scored; "
+            f"policy: its cost neither settles nor grows in {waited:,} periods, so it is not scored; "
             "shorten its order cycle, or whatever else it does that slowly"
         )
 
