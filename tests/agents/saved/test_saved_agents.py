@@ -62,7 +62,7 @@ def test_damaged_weights_are_refused(folder, damage, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "upgrade flexcap"),
+        ({"format_version": 4}, "upgrade flexcap"),
         ({"seed": 7}, "checksum"),
         ({"algo": "dqn"}, "algo"),
         ({"settings": {}}, "steps: is missing"),
@@ -103,14 +103,9 @@ def test_core_agents_are_shipped_and_made_by_the_defaults(algo, name):
 @pytest.mark.parametrize("algo", ["ppo", "auto"])
 def test_frontier_agents_are_shipped_and_made_by_the_defaults(algo, name):
     description = load_agent(algo, name).description
-    assert shlex.split(description.command)[2:] == [
-        "--instance",
-        name,
-        "--algo",
-        description.algo,
-        "--seed",
-        "0",
-    ]
+    start = ["--set", "start=tuned"] * (description.algo == "pi")
+    asked = ["--instance", name, "--algo", description.algo, "--seed", "0", *start]
+    assert shlex.split(description.command)[2:] == asked
 
 
 def test_a_shipped_plant_agent_is_within_a_percent_of_the_optimum():
