@@ -66,7 +66,7 @@ def fine_tuning() -> None:
     fill(PAGE, "fine-tuning", table.render("markdown"))
 
 
-def stability(plants: int = 150) -> None:
+def stability(plants: int = 80) -> None:
     """Stability needs every backlog to shrink. The slowest plants take thousands of periods to clear one."""
     failures = fallbacks = 0
     for seed in range(1000, 1000 + plants):

@@ -38,7 +38,7 @@ def test_the_environment_page_plays_a_baseline(run):
 def test_the_family_page_scores_a_model_and_inverts_the_action_map(run):
     names = run("docs/family.md")
     assert names["score"].cost > 0
-    assert names["actions"] == pytest.approx(0)
+    assert names["codec"].plans(names["actions"], names["inventory"]) == pytest.approx(names["plans"])
 
 
 def test_the_generalist_page_plans_two_problems(run):

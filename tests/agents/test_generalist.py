@@ -78,10 +78,10 @@ def test_a_plan_on_a_replay_reads_no_later_outlook_or_demand():
     seen, later = replay.forecasts, np.where(np.arange(replay.states) > 3, 2.0, 1.0)[:, None, None]
     outlook = Outlook(seen.mean * later, seen.std * later, seen.capacity)
     other = Replay("other", replay.plant, 2 * replay.demand, outlook, replay.initial, 10, replay.season)
-    stock, states = np.zeros((len(replay.initial), 2)), np.array([3, 40])
+    stock, states = np.zeros((len(replay.initial), 8)), np.arange(8)
     ours, theirs = (load_agent("generalist", each).plans(stock, states) for each in (replay, other))
-    assert ours[:, 0] == pytest.approx(theirs[:, 0])
-    assert ours[:, 1] != pytest.approx(theirs[:, 1])
+    assert ours[:, :4] == pytest.approx(theirs[:, :4])
+    assert ours[:, 4:] != pytest.approx(theirs[:, 4:])
 
 
 def test_a_network_that_loses_its_check_gives_way_to_the_rule():
