@@ -30,8 +30,8 @@ CHANGES = {
 }
 
 
-def compare(planners: dict[str, Callable], seeds: range) -> Table:
-    replays = [load_family("drift-v1").problem(seed, "validation") for seed in seeds]
+def compare(planners: dict[str, Callable], seeds: range, **ranges: int) -> Table:
+    replays = [load_family("drift-v1", **ranges).problem(seed, "validation") for seed in seeds]
     reference = np.array([play(planner_on("forecast", each), each).cost for each in replays])
     rows: list[list[Cell]] = []
     for name, make in planners.items():
@@ -63,6 +63,9 @@ def main() -> None:
     table = compare({name: partial(planner_on, name) for name in names}, range(16, 48)).render("markdown")
     print(table)
     fill(DOCS / "forecasts.md", "planners", table)
+    print("Without set-ups or batches:")
+    planners = {name: partial(planner_on, name) for name in names[:2]}
+    print(compare(planners, range(12), setups=0, batches=0, periods=100).render())
 
 
 if __name__ == "__main__":

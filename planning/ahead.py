@@ -34,9 +34,9 @@ from flexenv.planning.files.stock import Now, read_inventory
 from flexenv.planning.files.words import counted
 from flexenv.planning.open_orders import due_in_time, net_outlook, with_orders
 from flexenv.planning.planners import (
-    DEFAULT_PLANNER,
     FORECAST,
     check_planner,
+    default_planner,
     notes_of,
     planner_on,
     policy_name,
@@ -138,7 +138,7 @@ def _planned(
     policy: Any, replay: Replay, orders: Floats, seed: int, warnings: list[str]
 ) -> tuple[str, Trajectory, Ints]:
     """Who planned, and what `_play` returns. A default that cannot plan this plant gives way to the rule."""
-    chosen = DEFAULT_PLANNER if policy is None else policy
+    chosen = default_planner(replay.plant) if policy is None else policy
     try:
         planner = planner_on(chosen, replay, seed)
         played = _play(planner, replay, orders, seed)
@@ -271,7 +271,7 @@ def plan_ahead(
         demand.stockout_chances(given.on_hand, arrivals, plant.lead_time),
         tuple(warnings),
         name,
-        policy is None and name == DEFAULT_PLANNER,
+        policy is None and name == default_planner(plant),
         given.later,
         arrivals[:shown],
         setups,

@@ -6,6 +6,7 @@ from typing import Any
 from flexenv import baselines
 from flexenv.baselines.policies.choice import OUTLOOK_RULES
 from flexenv.experiments.entrants import fallback_note, import_object, is_import, resolve_agent
+from flexenv.plant.plant import Plant
 from flexenv.problem.replay import Replay
 from flexenv.scoring.adapters import as_policy, reads_outlook
 from flexenv.scoring.policy import Policy
@@ -13,8 +14,11 @@ from flexenv.support.errors import InputError, suggest
 
 FORECAST, SMOOTHING, MILP, GENERALIST = PLANNERS = "forecast", "smoothing", "milp", "generalist"
 BACK_TESTED = PLANNERS  # unless others are asked for
-# The cheapest on validation replays: `python benchmarks/planners.py` measures it.
-DEFAULT_PLANNER = MILP
+
+
+def default_planner(plant: Plant) -> str:
+    """The cheapest on validation replays of its kind: `python benchmarks/planners.py` measures it."""
+    return MILP if plant.has_setups or plant.has_batches else FORECAST
 
 
 def policy_name(policy: Any) -> str:

@@ -3,8 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from flexenv.planning.planners import DEFAULT_PLANNER
-
 
 @pytest.fixture
 def shop(make, tmp_path):
@@ -113,6 +111,12 @@ def test_a_schedule_is_shown_as_a_grid_and_written(flexcap, tmp_path):
     files = ("--calendar", calendar, "--schedule", out := tmp_path / "week.csv")
     code, text, _ = flexcap("plan", EXAMPLES / "sales.csv", *BAKERY, "--start", "2025-11-01", *files)
     assert code == 0
-    assert f"Planned by {DEFAULT_PLANNER}, the default" in text
+    assert "Planned by forecast, the default" in text
     assert next(line for line in text.splitlines() if line.startswith("(load)")).split()[3] == "closed"
     assert "2026-01-07,cake,0," in out.read_text()
+
+
+def test_with_set_ups_the_default_is_the_lot_sizing_program(flexcap):
+    files = "--costs", EXAMPLES / "sales_plant.csv", "--inventory", EXAMPLES / "sales_orders.csv"
+    text = flexcap("plan", EXAMPLES / "sales.csv", *files, "--capacity", 400, "--ahead", 2)[1]
+    assert "Planned by milp, the default" in text

@@ -200,7 +200,7 @@ def test_the_rule_stands_in_for_a_default_that_refuses_the_plant(monkeypatch):
     def refuse(problem):
         raise TooLargeError("too many products")
 
-    monkeypatch.setattr("flexenv.planning.ahead.DEFAULT_PLANNER", refuse)
+    monkeypatch.setattr("flexenv.planning.ahead.default_planner", lambda _: refuse)
     result = steady({"a": 6}, ahead=1)
     assert (result.policy, result.is_default) == ("forecast", False)
     assert "too many products" in result.warnings[-1]
