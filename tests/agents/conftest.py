@@ -1,6 +1,9 @@
+from contextlib import contextmanager
+
 import pytest
 
 from flexenv.agents import train
+from flexenv.agents.saved.run_folder import RunFolder
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +28,22 @@ def saved_run(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     settings = {"envs": 32, "checkpoints": 2}
     return folder, train(tiny, algo="pathwise", steps=5120, out=folder, settings=settings)
+
+
+@pytest.fixture
+def interrupted_at(monkeypatch):
+    """Within it, a run gets Ctrl-C just after it has saved this many checkpoints."""
+    write = RunFolder.write
+
+    @contextmanager
+    def interrupting(checkpoints):
+        def write_and_stop(folder, tensors, history, best):
+            write(folder, tensors, history, best)
+            if len(history) == checkpoints:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch:
+            patch.setattr(RunFolder, "write", write_and_stop)
+            yield
+
+    return interrupting

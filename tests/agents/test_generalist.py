@@ -10,7 +10,6 @@ from flexenv.agents import FallbackWarning, Generalist, load_agent, train, train
 from flexenv.agents.generalist_ppo import training as ppo_training
 from flexenv.agents.ppo_settings import Settings
 from flexenv.agents.saved.generalist import shipped_network
-from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.agents.values.policy import value_policy
 from flexenv.baselines import fit_policy, optimal
 from flexenv.demand.outlook import Outlook
@@ -110,19 +109,13 @@ def test_auto_fine_tunes_it_and_the_result_is_saved(plant, tmp_path):
     assert evaluate(agent, instance, periods=50_000).cost < 1.04 * optimal(instance).optimum.cost
 
 
-def test_a_resumed_run_on_families_equals_an_unbroken_one(flexcap, tmp_path, monkeypatch):
+def test_a_resumed_run_on_families_equals_an_unbroken_one(flexcap, tmp_path, monkeypatch, interrupted_at):
     monkeypatch.setattr(validation, "PROBLEMS", {"plants": 2, "drift": 1})
-    family, out, write = tmp_path / "mine.toml", tmp_path / "run", RunFolder.write
+    family, out = tmp_path / "mine.toml", tmp_path / "run"
     family.write_text('based_on = "plants-v1"\nproducts = [2, 3]\n')
     settings = [f"--set={name}={value}" for name, value in TINY.items()]
 
-    def write_and_stop(folder, tensors, history, best):
-        write(folder, tensors, history, best)
-        if len(history) == 2:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(RunFolder, "write", write_and_stop)
+    with interrupted_at(2):
         code, _, err = flexcap("train", "--family", family, "--steps", 2000, "--out", out, *settings)
     assert (code, "--resume" in err) == (130, True)
     assert flexcap("train", "--resume", "--out", out)[0] == 0

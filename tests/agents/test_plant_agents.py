@@ -13,7 +13,6 @@ from flexenv.agents.networks.features.plant import PlantFeatures
 from flexenv.agents.networks.outputs import choice
 from flexenv.agents.networks.outputs.plant_residual import PlantResidual
 from flexenv.agents.networks.outputs.smooth_rule import SmoothRule
-from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.agents.values.fitted import FittedNetwork
 from flexenv.baselines import optimal
 from flexenv.baselines.policies.plants.rule import RulePolicy
@@ -88,23 +87,16 @@ def test_the_torch_rule_is_the_compiled_one(seed, random_plant):
 
 
 @pytest.mark.parametrize("algo", BRIEF)
-def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, monkeypatch):
-    costs, write = list(range(100, 0, -1)), RunFolder.write
+def test_a_resumed_run_equals_an_unbroken_one(algo, line, machine, tmp_path, monkeypatch, interrupted_at):
+    costs = list(range(100, 0, -1))
     monkeypatch.setattr(runs, "Validator", lambda *_: lambda _: Estimate(costs.pop(0), 0.0))
 
     def run(**options):
         instance = line if algo == "pathwise" else machine
         return train(instance, algo=algo, settings={**BRIEF[algo], "checkpoints": 3}, **options)
 
-    def write_and_stop(folder, tensors, history, best):
-        write(folder, tensors, history, best)
-        if len(history) == 2:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(RunFolder, "write", write_and_stop)
-        with pytest.raises(KeyboardInterrupt):
-            run(out=tmp_path)
+    with interrupted_at(2), pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path)
     stopped, resumed = load_agent(tmp_path), run(out=tmp_path, resume=True)
     assert stopped.digest != resumed.digest == run().digest == load_agent(tmp_path).digest
     stored = json.loads((tmp_path / "agent.json").read_text())

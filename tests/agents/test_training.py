@@ -11,7 +11,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from flexenv import ConvergenceError, InputError, TooLargeError, evaluate
 from flexenv.agents import ALGORITHMS, load_agent, runs, train
 from flexenv.agents.learners.pathwise import Pathwise
-from flexenv.agents.saved.run_folder import RunFolder
 from flexenv.agents.training import DivergenceWarning
 from flexenv.baselines import optimal
 from flexenv.scoring.score import Estimate
@@ -49,18 +48,9 @@ def test_an_agent_comes_near_a_known_optimum(tiny, algo, steps, gap):
 
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
-def test_a_resumed_run_equals_an_unbroken_one(seasonal, algo, tmp_path, monkeypatch, validation_costs):
-    write = RunFolder.write
-
-    def write_and_stop(folder, tensors, history, best):
-        write(folder, tensors, history, best)
-        if len(history) == 3:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(RunFolder, "write", write_and_stop)
-        with pytest.raises(KeyboardInterrupt):
-            briefly(seasonal, algo, out=tmp_path)
+def test_a_resumed_run_equals_an_unbroken_one(seasonal, algo, tmp_path, validation_costs, interrupted_at):
+    with interrupted_at(3), pytest.raises(KeyboardInterrupt):
+        briefly(seasonal, algo, out=tmp_path)
     stopped, resumed = load_agent(tmp_path), briefly(seasonal, algo, out=tmp_path, resume=True)
     assert stopped.digest != resumed.digest == briefly(seasonal, algo).digest == load_agent(tmp_path).digest
 
